@@ -1,0 +1,84 @@
+"""Write an epidemic model once; get R0, fits, optimal control, figures and tables.
+
+The names in `__all__`, here and in `epiframe.plugin` and `epiframe.conformance`, are the public
+interface. Every other module is internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from epiframe.errors import EpiframeError, InputError, NoSolutionError
+
+__version__ = "1.0.0"
+
+if TYPE_CHECKING:
+    from epiframe.analysis import AnalysisResult, analyze
+    from epiframe.control import ControlResult, StrategiesResult, optimal_control, rank_strategies
+    from epiframe.estimation import CompareResult, FitResult, compare, fit
+    from epiframe.hookspecs import hookimpl
+    from epiframe.model import Model, flow
+    from epiframe.parallel import workers
+    from epiframe.registry import load_model
+    from epiframe.report import write_report
+    from epiframe.sensitivity import SensitivityResult, global_sensitivity
+    from epiframe.simulation import SimulationResult, simulate
+    from epiframe.simulation.batch import simulate_many
+    from epiframe.study import StudyResult, load_result, run
+
+# Imported on first use, so that `epiframe --help` and small studies start fast.
+_HOMES = {
+    "analysis": ("AnalysisResult", "analyze"),
+    "control": ("ControlResult", "StrategiesResult", "optimal_control", "rank_strategies"),
+    "estimation": ("CompareResult", "FitResult", "compare", "fit"),
+    "hookspecs": ("hookimpl",),
+    "model": ("Model", "flow"),
+    "parallel": ("workers",),
+    "registry": ("load_model",),
+    "report": ("write_report",),
+    "sensitivity": ("SensitivityResult", "global_sensitivity"),
+    "simulation": ("SimulationResult", "simulate"),
+    "simulation.batch": ("simulate_many",),
+    "study": ("StudyResult", "load_result", "run"),
+}
+
+__all__ = [
+    "AnalysisResult",
+    "CompareResult",
+    "ControlResult",
+    "EpiframeError",
+    "FitResult",
+    "InputError",
+    "Model",
+    "NoSolutionError",
+    "SensitivityResult",
+    "SimulationResult",
+    "StrategiesResult",
+    "StudyResult",
+    "analyze",
+    "compare",
+    "fit",
+    "flow",
+    "global_sensitivity",
+    "hookimpl",
+    "load_model",
+    "load_result",
+    "optimal_control",
+    "rank_strategies",
+    "run",
+    "simulate",
+    "simulate_many",
+    "workers",
+    "write_report",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, exported in _HOMES.items():
+            if name in exported:
+                return getattr(import_module(f"epiframe.{home}"), name)
+        raise AttributeError(f"module 'epiframe' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,114 @@
+"""The errors a user can meet, and a collector that reports all of a file's faults at once."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+MOST_FAULTS_SHOWN = 30
+
+
+class EpiframeError(Exception):
+    """Base of every error that is meant for the user's eyes."""
+
+    exit_code = 2
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One thing wrong with the input. The message says how to put it right."""
+
+    message: str
+    place: str = ""
+    file: str = ""
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, self.place, self.message) if part)
+
+
+class InputError(EpiframeError, ValueError):
+    """A model, a study or a data file is wrong."""
+
+    def __init__(self, faults: str | Iterable[Fault], place: str = "", file: str | Path = "") -> None:
+        self.faults = (Fault(faults, place, str(file)),) if isinstance(faults, str) else tuple(faults)
+        super().__init__(self.faults)
+
+    def __str__(self) -> str:
+        if len(self.faults) == 1:
+            return str(self.faults[0])
+        lines = [f"{len(self.faults)} faults:", *(f"- {fault}" for fault in self.faults[:MOST_FAULTS_SHOWN])]
+        if len(self.faults) > MOST_FAULTS_SHOWN:
+            lines.append(f"... and {len(self.faults) - MOST_FAULTS_SHOWN} more")
+        return "\n".join(lines)
+
+
+class NoSolutionError(EpiframeError, RuntimeError):
+    """The input is well formed, but no answer was found that passes verification."""
+
+    exit_code = 3
+
+    def __init__(self, message: str, last_iterate: Any = None) -> None:
+        super().__init__(message)
+        self.last_iterate = last_iterate
+
+
+@contextmanager
+def located(place: str = "", file: str | Path = "") -> Iterator[None]:
+    """Put faults raised inside under the key `place` of `file`, unless they already name a file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            fault
+            if fault.file
+            else replace(fault, place=".".join(filter(None, (place, fault.place))), file=str(file))
+            for fault in error.faults
+        ) from None
+
+
+class Faults:
+    """Collects faults while checking goes on; leaving its `with` block raises them together."""
+
+    def __init__(self) -> None:
+        self._found: dict[Fault, None] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
+    def __enter__(self) -> "Faults":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, InputError):
+            self._found.update(dict.fromkeys(error.faults))
+        elif error is not None:
+            return
+        if self._found:
+            raise InputError(self._found) from None
+
+    def add(self, message: str, place: str = "") -> None:
+        self._found[Fault(message, place)] = None
+
+    @contextmanager
+    def at(self, place: str = "") -> Iterator[None]:
+        """Note the faults raised inside, under the key `place`, and carry on."""
+        try:
+            with located(place):
+                yield
+        except InputError as error:
+            self._found.update(dict.fromkeys(error.faults))
+
+
+def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
+    """The message for a name that is not among `valid`, with the nearest one that is."""
+    names = list(valid)
+    same_letters = [other for other in names if other.casefold() == name.casefold()]
+    nearest = same_letters or get_close_matches(name[:200], names, n=1, cutoff=0.6)
+    opening = f"unknown {kind} '{name[:200]}'"
+    if nearest:
+        return f"{opening}; did you mean '{nearest[0]}'?"
+    if not names:
+        return f"{opening}; none is declared"
+    return f"{opening}; choose from {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}"

@@ -1,0 +1,97 @@
+"""The one walk that turns a tree into numbers, or into another library's symbols."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from epiframe.expressions.tree import Expr, Name, Number, Operation
+
+_PYTHON_OPERATORS: dict[str, Callable[..., Any]] = {
+    "neg": operator.neg,
+    "^": operator.pow,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_FOLDED = ("min", "max", "and", "or")
+_INVERSES = {"+": ("neg", operator.sub, operator.add), "*": ("inv", operator.truediv, operator.mul)}
+
+
+@dataclass(frozen=True)
+class Target:
+    """How a library spells numbers and functions. Arithmetic uses Python's operators.
+
+    `functions` holds `exp log sqrt sin cos tanh abs if`, the two-argument `min max and or`, and `lgamma`,
+    which only likelihoods use.
+    """
+
+    number: Callable[[float], Any]
+    functions: Mapping[str, Callable[..., Any]]
+
+
+def lower(expr: Expr, target: Target, values: Mapping[str, Any]) -> Any:
+    """`expr` in `target`, with each name replaced by its entry in `values`."""
+    if isinstance(expr, Name):
+        return values[expr.name]
+    if isinstance(expr, Number):
+        return target.number(expr.value)
+    assert isinstance(expr, Operation)
+    if expr.operator in _INVERSES:
+        inverse, undo, combine = _INVERSES[expr.operator]
+        result = lower(expr.operands[0], target, values)
+        for operand in expr.operands[1:]:
+            if isinstance(operand, Operation) and operand.operator == inverse:
+                result = undo(result, lower(operand.operands[0], target, values))
+            else:
+                result = combine(result, lower(operand, target, values))
+        return result
+    operands = [lower(operand, target, values) for operand in expr.operands]
+    if expr.operator == "inv":
+        return target.number(1.0) / operands[0]
+    function = target.functions.get(expr.operator) or _PYTHON_OPERATORS[expr.operator]
+    return reduce(function, operands) if expr.operator in _FOLDED else function(*operands)
+
+
+def lower_all(definitions: Mapping[str, Expr], target: Target, values: Mapping[str, Any]) -> dict[str, Any]:
+    """`values`, extended by those `definitions` (in dependency order) that it does not override."""
+    known = dict(values)
+    with np.errstate(all="ignore"):
+        for name, expr in definitions.items():
+            if name not in known:
+                known[name] = lower(expr, target, known)
+    return known
+
+
+def _lgamma(x: Any) -> Any:
+    from scipy.special import gammaln
+
+    return gammaln(x)
+
+
+NUMPY = Target(
+    np.float64,
+    {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")}
+    | {"min": np.minimum, "max": np.maximum, "and": np.logical_and, "or": np.logical_or}
+    | {"^": np.power, "if": np.where, "lgamma": _lgamma},
+)
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any]) -> Any:
+    """The value of `expr` for numbers or arrays; NaN or infinity where it is undefined."""
+    with np.errstate(all="ignore"):
+        return lower(expr, NUMPY, _AsArrays(values))
+
+
+class _AsArrays(dict[str, Any]):
+    """Python's floats raise on division by zero, where NumPy's give infinity."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = values
+
+    def __missing__(self, name: str) -> Any:
+        return np.asarray(self._values[name], dtype=float)

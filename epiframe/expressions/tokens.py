@@ -1,0 +1,70 @@
+"""Splits a formula into tokens, reading what is pasted from a paper as its plain equivalent."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import NamedTuple
+
+from epiframe.errors import InputError
+
+_SAME_AS = {"**": "^", "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">="}
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("−–—‐‑‒", "-") | dict.fromkeys("×·⋅∙•∗", "*") | dict.fromkeys("÷∕⁄", "/") | {"\u200b": " "}
+)
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_LETTER = rf"[^\W\d{_SUPERSCRIPTS}]"
+NAME = re.compile(rf"{_LETTER}(?:{_LETTER}|[\d\u0300-\u036f])*")
+_TOKEN = re.compile(
+    rf"""(?P<space>\s+)
+      | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<superscript>[{_SUPERSCRIPTS}]+)
+      | (?P<name>{NAME.pattern})
+      | (?P<index>\[[^][]*\])
+      | (?P<symbol>\*\*|<=|>=|==|[-+*/^(),<>=≤≥⩽⩾])""",
+    re.VERBOSE,
+)
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look alike: the micro sign and Greek mu, `R₀` and `R0`."""
+    base, bracket, index = name.partition("[")
+    return unicodedata.normalize("NFKC", base.strip()) + bracket + index
+
+
+@lru_cache(maxsize=256)
+def tokenize(text: str) -> tuple[Token, ...]:
+    plain = text.translate(_LOOKALIKES)
+    tokens, position = [], 0
+    while position < len(plain):
+        match = _TOKEN.match(plain, position)
+        if match is None:
+            raise syntax_error(text, position, f"{text[position]!r} has no meaning in a formula; remove it")
+        kind, word = match.lastgroup or "", match.group()
+        if kind == "superscript":
+            exponent = unicodedata.normalize("NFKC", word).translate(_LOOKALIKES)
+            if not re.fullmatch(r"-?\d+", exponent):
+                raise syntax_error(text, position, "write this power with ^")
+            tokens += [Token("symbol", "^", position), Token("number", exponent, position)]
+        elif kind == "name":
+            tokens.append(Token(kind, canonical(word), position))
+        elif kind == "index":
+            tokens.append(Token(kind, text[position + 1 : match.end() - 1], position))
+        elif kind != "space":
+            tokens.append(Token(kind, _SAME_AS.get(word, word), position))
+        position = match.end()
+    return (*tokens, Token("end", "", len(text)))
+
+
+def syntax_error(text: str, position: int, message: str) -> InputError:
+    """An error that shows the formula, with a caret under `position`."""
+    start = max(position - 50, 0)
+    excerpt = re.sub(r"\s", " ", text[start : position + 30])
+    return InputError(
+        f"at position {position + 1}: {message}\n    {excerpt}\n    {' ' * (position - start)}^"
+    )

@@ -1,0 +1,205 @@
+"""The model: immutable names and formulas, checked when it is made."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from epiframe.errors import Faults, InputError, located, unknown
+from epiframe.expressions import (
+    NUMPY,
+    TIME,
+    Expr,
+    Name,
+    Number,
+    dependents,
+    evaluate,
+    lower_all,
+    names,
+    parse,
+    total,
+)
+from epiframe.files import read_toml
+from epiframe.model import validation
+from epiframe.model.indexing import members, pick
+from epiframe.model.parts import FrozenDict, Parameter, Parts
+from epiframe.model.reading import read_parts
+from epiframe.model.writing import to_table
+from epiframe.schema import as_formula
+
+
+def flow(source: str | None, target: str | None, rate: str | float, **details: Any) -> dict[str, Any]:
+    """An entry of `flows`, for Python, where `from` is a keyword. None is a birth or a removal."""
+    return {"from": source, "to": target, "rate": rate, **details}
+
+
+class Model(Parts):
+    """A compartmental model. The keywords are the keys of a model file.
+
+    >>> sir = Model(
+    ...     compartments={"S": 990, "I": 10, "R": 0},
+    ...     parameters={"beta": 0.5, "gamma": 0.25},
+    ...     flows={"infection": flow("S", "I", "beta*S*I/1000"), "recovery": flow("I", "R", "gamma*I")},
+    ... )
+    """
+
+    def __init__(self, **table: Any) -> None:
+        self._read(table, Path())
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], folder: str | Path = ".") -> "Model":
+        """The model that `table` describes, with the files it names looked up in `folder`."""
+        model = cls.__new__(cls)
+        model._read(table, Path(folder))
+        return model
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> "Model":
+        path = Path(path)
+        table = {"name": path.stem.removesuffix(".model"), **read_toml(path)}
+        with located(file=path):
+            return cls.from_table(table, path.parent)
+
+    def _read(self, table: Mapping[str, Any], folder: Path) -> None:
+        with Faults() as faults:
+            vars(self).update(vars(read_parts(table, folder, faults)))
+            self._check(faults)
+
+    def _check(self, faults: Faults) -> None:
+        for place, expr, _ in validation.placed_formulas(self):
+            with faults.at(place):
+                validation.check_formula(expr, self.symbols)
+        varying = self.varying
+        for place, expr, constant in validation.placed_formulas(self):
+            if constant:
+                with faults.at(place):
+                    validation.check_constant(expr, varying)
+        validation.check_values(self, self.values, faults)
+
+    def with_values(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        allow_new: bool = False,
+    ) -> "Model":
+        """A copy with other values or formulas for parameters, controls' defaults and initial values."""
+        changed: dict[str, dict[str, Any]] = {
+            key: dict(getattr(self, key)) for key in ("parameters", "controls", "compartments")
+        }
+        with Faults() as faults:
+            for section, overrides in (("parameters", parameters), ("initial", initial)):
+                for key, value in (overrides or {}).items():
+                    with faults.at(f"{section}.{key}"):
+                        for member in members(key, self.groups):
+                            expr = parse(as_formula(pick(value, member)), member.groups)
+                            self._override(changed, section, member.name, expr, allow_new)
+            model = type(self).__new__(type(self))
+            vars(model).update({field.name: getattr(self, field.name) for field in fields(self)})
+            vars(model).update({key: FrozenDict(content) for key, content in changed.items()})
+            model._check(faults)
+        return model
+
+    def _override(self, parts: dict[str, Any], section: str, name: str, expr: Expr, allow_new: bool) -> None:
+        if section == "initial":
+            if name not in self.compartments:
+                raise InputError(unknown("compartment", name, self.compartments))
+            parts["compartments"][name] = replace(self.compartments[name], initial=expr)
+        elif name in self.parameters:
+            parts["parameters"][name] = replace(self.parameters[name], value=expr)
+        elif name in self.controls:
+            parts["controls"][name] = replace(self.controls[name], default=expr)
+        elif name in self.compartments:
+            raise InputError(f"'{name}' is a compartment; set it under `initial`")
+        elif name in self.symbols and name != "pi":
+            raise InputError(f"'{name}' is not a parameter but is worked out by the model; change its inputs")
+        elif allow_new:
+            parts["parameters"][name] = Parameter(expr)
+        else:
+            raise InputError(unknown("parameter", name, [*self.parameters, *self.controls]))
+
+    @cached_property
+    def symbols(self) -> Collection[str]:
+        """Every name that a formula about this model may use."""
+        sections = (self.compartments, self.parameters, self.controls, self.definitions, self.flows)
+        return dict.fromkeys([*(name for section in sections for name in section), TIME, "pi"])
+
+    @cached_property
+    def formulas(self) -> Mapping[str, Expr]:
+        """What every name but `t` and the compartments stands for, in dependency order.
+
+        A control stands for its default. Pass this to `lower_all`, overriding whatever is to vary.
+        """
+        formulas: dict[str, Expr] = {} if "pi" in self.compartments else {"pi": Number(math.pi)}
+        formulas |= {name: parameter.value for name, parameter in self.parameters.items()}
+        formulas |= {name: control.default for name, control in self.controls.items()}
+        formulas |= self.definitions
+        formulas |= {name: flow.rate for name, flow in self.flows.items()}
+        return FrozenDict(validation.in_dependency_order(formulas, self))
+
+    @cached_property
+    def varying(self) -> Collection[str]:
+        """The names that change over time while the controls keep their defaults."""
+        rates = {name: expr for name, expr in self.formulas.items() if name not in self.parameters}
+        return frozenset(dependents([TIME, *self.compartments], rates))
+
+    @cached_property
+    def values(self) -> Mapping[str, float]:
+        """The number behind every constant name: parameters, controls' defaults, constant definitions."""
+        constants: dict[str, Expr] = {}
+        for name, expr in self.formulas.items():
+            if all(used in constants for used in names(expr)):
+                constants[name] = expr
+        return FrozenDict({name: float(value) for name, value in lower_all(constants, NUMPY, {}).items()})
+
+    @cached_property
+    def initial(self) -> Mapping[str, float]:
+        return FrozenDict({name: self.value(part.initial) for name, part in self.compartments.items()})
+
+    @cached_property
+    def rates(self) -> Mapping[str, Expr]:
+        """Each compartment's right-hand side: its equation, plus inflows, minus outflows (by name)."""
+        terms = {name: [self.equations[name]] if name in self.equations else [] for name in self.compartments}
+        for name, flow in self.flows.items():
+            if flow.source is not None:
+                terms[flow.source].append(-Name(name))
+            if flow.target is not None:
+                terms[flow.target].append(Name(name))
+        return FrozenDict({name: total(parts) for name, parts in terms.items()})
+
+    @cached_property
+    def labels(self) -> Mapping[str, str]:
+        """The label of each name that has one."""
+        sections: tuple[Mapping[str, Any], ...] = (
+            self.compartments,
+            self.parameters,
+            self.controls,
+            self.flows,
+        )
+        return FrozenDict(
+            {name: part.label for parts in sections for name, part in parts.items() if part.label}
+        )
+
+    def parse(self, text: str | float, over_time: Collection[str] = (), *, condition: bool = False) -> Expr:
+        """A formula about this model, which may use the functions `over_time`."""
+        expr = parse(as_formula(text), self.groups, condition=condition)
+        validation.check_formula(expr, self.symbols, over_time)
+        return expr
+
+    def value(self, formula: Expr | str | float) -> float:
+        """The number that a constant formula comes to."""
+        expr = formula if isinstance(formula, Expr) else self.parse(formula)
+        validation.check_constant(expr, self.varying)
+        number = float(evaluate(expr, self.values))
+        if not math.isfinite(number):
+            raise InputError(f"comes out as {number}; look for a division by zero")
+        return number
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model as the tables of a model file; `Model(**model.to_dict())` is the same model."""
+        return to_table(self)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name or 'without a name'}: {', '.join(self.compartments)}>"

@@ -1,0 +1,103 @@
+"""The rules that a model's names and values must meet."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from epiframe.errors import Faults, InputError, unknown
+from epiframe.expressions import (
+    HORIZON_FUNCTIONS,
+    SERIES_FUNCTIONS,
+    TIME,
+    Expr,
+    Name,
+    Number,
+    Operation,
+    evaluate,
+    names,
+    walk,
+)
+from epiframe.model.parts import Parts
+
+
+def placed_formulas(parts: Parts) -> Iterator[tuple[str, Expr, bool]]:
+    """Every formula with its key, and whether it must be constant in time."""
+    for name, compartment in parts.compartments.items():
+        yield f"compartments.{name}", compartment.initial, True
+    for name, parameter in parts.parameters.items():
+        yield f"parameters.{name}", parameter.value, True
+        yield from ((f"parameters.{name}.bounds", bound, True) for bound in parameter.bounds or ())
+    for name, control in parts.controls.items():
+        yield f"controls.{name}.default", control.default, True
+        yield from ((f"controls.{name}.bounds", bound, True) for bound in control.bounds or ())
+    for name, flow in parts.flows.items():
+        yield f"flows.{name}.rate", flow.rate, False
+    for section in ("definitions", "equations", "new_infections", "disease_free"):
+        for name, expr in getattr(parts, section).items():
+            yield f"{section}.{name}", expr, section == "disease_free"
+
+
+def check_formula(expr: Expr, known: Collection[str], over_time: Collection[str] = ()) -> None:
+    """Every name is known, and functions over time appear only where they are allowed."""
+    with Faults() as faults:
+        misspelt = [name for name in names(expr) if name not in known]
+        for name in misspelt[:10]:
+            faults.add(unknown("name", name, known))
+        for node in walk(expr):
+            is_over_time = (
+                isinstance(node, Operation) and node.operator in HORIZON_FUNCTIONS + SERIES_FUNCTIONS
+            )
+            if is_over_time and isinstance(node, Operation) and node.operator not in over_time:
+                advice = f"use {' or '.join(over_time)}" if over_time else "it belongs in a study's steps"
+                faults.add(f"{node.operator}() cannot be used here; {advice}")
+
+
+def in_dependency_order(formulas: Mapping[str, Expr], parts: Parts) -> dict[str, Expr]:
+    graph = {name: [used for used in names(expr) if used in formulas] for name, expr in formulas.items()}
+    try:
+        return {name: formulas[name] for name in TopologicalSorter(graph).static_order()}
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        sections = ("parameters", "controls", "definitions", "flows")
+        section = next(section for section in sections if cycle[0] in getattr(parts, section))
+        message = f"is defined through itself, in the cycle {' -> '.join(cycle)}; give one of these a value"
+        raise InputError(message, f"{section}.{cycle[0]}") from None
+
+
+def check_constant(expr: Expr, varying: Collection[str]) -> None:
+    for name in names(expr):
+        if name in varying:
+            cause = "time" if name == TIME else f"'{name}', which changes over time"
+            raise InputError(
+                f"must be a constant, but depends on {cause}; a changing rate goes in definitions"
+            )
+
+
+def check_values(parts: Parts, values: Mapping[str, float], faults: Faults) -> None:
+    """Values are finite, bounds are in order and no population starts below zero.
+
+    A formula that needs a name missing from `values` is skipped: that fault is reported elsewhere.
+    """
+
+    def value(expr: Expr) -> float | None:
+        return float(evaluate(expr, values)) if all(name in values for name in names(expr)) else None
+
+    for place, expr, constant in placed_formulas(parts):
+        number = value(expr) if constant and not isinstance(expr, Number) else None
+        inputs_are_finite = number is not None and all(math.isfinite(values[name]) for name in names(expr))
+        if number is not None and inputs_are_finite and not math.isfinite(number):
+            faults.add(
+                f"comes out as {number}; look for a division by zero, or a log or root of a negative", place
+            )
+    for name, compartment in parts.compartments.items():
+        if (value(compartment.initial) or 0) < 0 and not compartment.signed:
+            message = f"the initial value {value(compartment.initial):g} is negative; make it zero or more"
+            faults.add(message, f"compartments.{name}")
+    for section in ("parameters", "controls"):
+        for name, part in getattr(parts, section).items():
+            lower, upper = map(value, part.bounds or (Name(TIME), Name(TIME)))
+            if lower is not None and upper is not None and lower > upper:
+                message = (
+                    f"the lower bound {lower:g} is above the upper bound {upper:g}; write [lower, upper]"
+                )
+                faults.add(message, f"{section}.{name}.bounds")

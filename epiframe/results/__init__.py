@@ -1,0 +1,47 @@
+"""What all results share: they describe themselves as blocks, which print, plot and save alike."""
+
+from epiframe.results.base import Result
+from epiframe.results.blocks import (
+    Band,
+    Bars,
+    Block,
+    Chart,
+    Curve,
+    Equations,
+    Guide,
+    Heading,
+    Layer,
+    Marks,
+    Matrix,
+    Notice,
+    Panel,
+    Surface,
+    Table,
+    Text,
+    number,
+)
+from epiframe.results.captions import Captions
+from epiframe.results.plain import Array
+
+__all__ = [
+    "Array",
+    "Band",
+    "Bars",
+    "Block",
+    "Captions",
+    "Chart",
+    "Curve",
+    "Equations",
+    "Guide",
+    "Heading",
+    "Layer",
+    "Marks",
+    "Matrix",
+    "Notice",
+    "Panel",
+    "Result",
+    "Surface",
+    "Table",
+    "Text",
+    "number",
+]

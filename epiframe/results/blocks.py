@@ -1,0 +1,158 @@
+"""The sentences, tables, equations and charts that a result is made of, free of any output format."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+
+def number(value: float | None, digits: int = 6) -> str:
+    """A number for people to read."""
+    if value is None or not math.isfinite(value):
+        return "–"
+    if 10**digits <= abs(value) < 1e12:
+        return f"{value:.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return value if isinstance(value, str) else number(value)
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+    name: str = ""
+    level: int = 1
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something the reader must know before trusting the numbers."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """`name` is its file name. A `bulk` table is data for a CSV file, too long to read on a page."""
+
+    name: str
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    bulk: bool = False
+
+    @classmethod
+    def of_columns(cls, name: str, title: str, columns: Mapping[str, Any], bulk: bool = True) -> "Table":
+        cells = [column.tolist() if hasattr(column, "tolist") else column for column in columns.values()]
+        return cls(name, title, list(columns), list(zip(*cells, strict=True)), bulk)
+
+    def numeric_columns(self) -> list[bool]:
+        return [
+            not any(isinstance(row[column], str | bool) for row in self.rows)
+            for column in range(len(self.columns))
+        ]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Rows of (left, right) in the formula language. A left side may end in `'`, `*` or `(T)`."""
+
+    name: str
+    title: str
+    rows: Sequence[tuple[str, str]]
+    relation: str = "="
+
+
+@dataclass(frozen=True)
+class Matrix:
+    name: str
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Curve:
+    x: ArrayLike
+    y: ArrayLike
+    label: str = ""
+    style: Literal["solid", "dashed", "dotted", "points"] = "solid"
+    colour: int | None = None
+
+
+@dataclass(frozen=True)
+class Band:
+    x: ArrayLike
+    lower: ArrayLike
+    upper: ArrayLike
+    label: str = ""
+    colour: int = 0
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Single points, each with its name beside it."""
+
+    x: Sequence[float]
+    y: Sequence[float]
+    names: Sequence[str]
+    label: str = ""
+    hollow: bool = False
+
+
+@dataclass(frozen=True)
+class Bars:
+    names: Sequence[str]
+    values: Sequence[float]
+    intervals: Sequence[tuple[float, float]] | None = None
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Surface:
+    """`z[row of y, column of x]`, with the contour at `level` drawn heavily."""
+
+    x: ArrayLike
+    y: ArrayLike
+    z: ArrayLike
+    label: str
+    level: float
+
+
+@dataclass(frozen=True)
+class Guide:
+    axis: Literal["x", "y"]
+    value: float
+    label: str = ""
+
+
+Layer = Curve | Band | Marks | Bars | Surface | Guide
+
+
+@dataclass(frozen=True)
+class Panel:
+    x_label: str
+    y_label: str
+    layers: Sequence[Layer]
+    title: str = ""
+    log_x: bool = False
+    log_y: bool = False
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    title: str
+    panels: Sequence[Panel]
+
+
+Block = Heading | Text | Notice | Table | Equations | Matrix | Chart

@@ -1,0 +1,65 @@
+"""The words that a result needs for its axes and legends, and sums over groups."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epiframe.errors import InputError, unknown
+from epiframe.model import Model
+from epiframe.results.plain import Array
+
+
+@dataclass(frozen=True)
+class Captions:
+    time_unit: str = "day"
+    population_unit: str = ""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    indexed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: Model) -> "Captions":
+        units = {name: part.unit for name, part in model.parameters.items() if part.unit}
+        units |= {name: part.unit for name, part in model.controls.items() if part.unit}
+        if model.population_unit:
+            units |= dict.fromkeys(model.compartments, model.population_unit)
+        return cls(
+            model.time_unit, model.population_unit, dict(model.labels), units, dict(model.groups.families)
+        )
+
+    @property
+    def time(self) -> str:
+        return f"Time ({self.time_unit}s)"
+
+    @property
+    def population(self) -> str:
+        return self.population_unit[:1].upper() + self.population_unit[1:] or "Compartment size"
+
+    def legend(self, name: str) -> str:
+        return f"{name}, {self.labels[name]}" if name in self.labels and "[" not in name else name
+
+    def axis(self, name: str) -> str:
+        return self.legend(name) + (f" ({self.units[name]})" if name in self.units else "")
+
+    def summed(self, series: Mapping[str, Array], by: str | None = None) -> dict[str, Array]:
+        """Indexed series added up over their groups, all but `by`."""
+        groups = {group: None for family in self.indexed.values() for group in family}
+        if by is not None and by not in groups:
+            raise InputError(unknown("group", by, groups))
+        sums: dict[str, Array] = {}
+        for name, values in series.items():
+            family, _, labels = name.partition("[")
+            if by in (over := self.indexed.get(family, ())):
+                family += f"[{labels[:-1].split(',')[over.index(str(by))]}]"
+            sums[family] = sums.get(family, np.zeros_like(values)) + values
+        return sums
+
+
+def families(series: Mapping[str, Array]) -> dict[str, dict[str, Array]]:
+    """The members of each name by their labels; a plain name has one member, labelled ''."""
+    found: dict[str, dict[str, Array]] = {}
+    for name, values in series.items():
+        family, _, labels = name.partition("[")
+        found.setdefault(family, {})[labels[:-1]] = values
+    return found

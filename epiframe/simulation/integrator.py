@@ -1,0 +1,169 @@
+"""The accurate integrator: CVODES's stiff method, restarted at every switch in time."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Any
+
+import casadi
+import numpy as np
+
+from epiframe.errors import NoSolutionError
+from epiframe.expressions import TIME
+from epiframe.results import Array
+from epiframe.simulation.rescue import rescue
+from epiframe.simulation.switches import COINCIDENT, Switch, Switches
+from epiframe.simulation.symbolic import Symbolic, quietly
+from epiframe.simulation.system import System
+
+ACCURATE = 1e-11
+# Absolute tolerances, as shares of the smallest initial value. The first follows an infection through a
+# trough of many decades; the second is for rates in which rounding errors swamp a state near zero.
+FLOORS = (1e-22, 1e-11)
+# A smooth pulse in time has no switch to stop at, so no step may be longer than this share of the horizon.
+LONGEST_STEP = 1 / 2000
+MOST_STEPS = 50_000
+
+
+def cvodes_options(rtol: float, atol: float, longest_step: float | None) -> dict[str, Any]:
+    options = {"reltol": rtol, "abstol": atol, "max_num_steps": MOST_STEPS}
+    options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+    return options | ({"max_step_size": longest_step} if longest_step else {})
+
+
+def smallest_size(initial: Array) -> float:
+    """The power of ten at or below the smallest initial value that is not zero."""
+    sizes = np.abs(initial[initial != 0])
+    return float(10 ** np.floor(np.log10(sizes.min()))) if sizes.size else 1.0
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """Integrates a system without controls.
+
+    With `searching`, as inside an optimiser, a failure is reported at once and without a diagnosis.
+    """
+
+    system: System
+    rtol: float = ACCURATE
+    searching: bool = False
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self.system, self.rtol, self.searching)
+
+    @cached_property
+    def symbolic(self) -> Symbolic:
+        return Symbolic(self.system)
+
+    @cached_property
+    def switches(self) -> Switches:
+        return Switches(self.symbolic)
+
+    def states(self, start: float, times: Array, inputs: Array | None = None) -> Array:
+        """The states (rows) at ascending `times` (columns)."""
+        return self._plain.run(start, times, self._inputs(inputs))
+
+    def sensitivities(self, start: float, times: Array, inputs: Array) -> tuple[Array, Array]:
+        """The states [state, time] and their exact derivatives [input, state, time]."""
+        both = self._extended.run(start, times, self._inputs(inputs)).reshape(
+            -1, len(self.system.rates), len(times)
+        )
+        return both[0], both[1:]
+
+    def values(self, start: float, times: Array, inputs: Array | None = None) -> dict[str, Array]:
+        """The states and outputs by name."""
+        known = dict(zip(self.system.states, self.states(start, times, inputs), strict=True))
+        known |= {TIME: times, **dict(zip(self.system.inputs, self._inputs(inputs), strict=True))}
+        values = self.system.evaluated(self.system.outputs, known)
+        return {
+            name: values[name] + np.zeros(len(times)) for name in (*self.system.states, *self.system.outputs)
+        }
+
+    def _inputs(self, inputs: Array | None) -> Array:
+        return np.array(list(self.system.inputs.values()) if inputs is None else inputs, dtype=float)
+
+    @cached_property
+    def _plain(self) -> "_Flow":
+        return _Flow(self, self.symbolic.x, self.symbolic.rates, self.symbolic.initial)
+
+    @cached_property
+    def _extended(self) -> "_Flow":
+        """The variational equations, s' = (∂f/∂x)·s + ∂f/∂p, beside the states."""
+        x, p, rates, initial = self.symbolic.x, self.symbolic.p, self.symbolic.rates, self.symbolic.initial
+        by_input = casadi.SX.sym("s", x.numel(), p.numel())
+        growth = casadi.jtimes(rates, x, by_input) + casadi.jacobian(rates, p)
+
+        def stacked(first: casadi.SX, second: casadi.SX) -> casadi.SX:
+            return casadi.densify(casadi.vertcat(first, casadi.vec(second)))
+
+        return _Flow(
+            self, stacked(x, by_input), stacked(rates, growth), stacked(initial, casadi.jacobian(initial, p))
+        )
+
+
+class _Flow:
+    """One ODE, carried across the stretches between switches."""
+
+    def __init__(self, owner: Integrator, x: casadi.SX, rates: casadi.SX, initial: casadi.SX) -> None:
+        self.owner, symbolic = owner, owner.symbolic
+        self.size = symbolic.x.numel()
+        constants = casadi.vertcat(symbolic.p, symbolic.flags)
+        self.ode = casadi.Function("ode", [symbolic.t, x, constants], [rates], ["t", "x", "p"], ["ode"])
+        self.dae = {"t": symbolic.t, "x": x, "p": constants, "ode": rates}
+        self.initial = casadi.Function("initial", [symbolic.p], [initial])
+        self.drifts = owner.system.drifts
+        self.solver = lru_cache(maxsize=64)(self._solver)
+
+    def _solver(self, start: float, stops: bytes, atol: float, longest: float | None) -> casadi.Function:
+        options = cvodes_options(self.owner.rtol, atol, longest)
+        if self.owner.searching:
+            options["max_num_steps"] = MOST_STEPS // 10
+        return casadi.integrator("flow", "cvodes", self.dae, start, np.frombuffer(stops).tolist(), options)
+
+    def run(self, start: float, times: Array, inputs: Array) -> Array:
+        state = self.initial(inputs).full().ravel()
+        if not np.isfinite(state).all():
+            raise NoSolutionError("an initial value is not a finite number; check the parameters behind it")
+        result = np.repeat(state[:, None], len(times), axis=1)
+        horizon = times[-1] - start
+        if horizon <= 0:
+            return result
+        switches = self.owner.switches.between(start, times[-1], inputs)
+        edges = np.array([start, *(switch.time for switch in switches), times[-1]])
+        flags = self.owner.switches.flags((edges[:-1] + edges[1:]) / 2, inputs)
+        constants = [np.concatenate([inputs, column]) for column in flags.T]
+        size = smallest_size(state[: self.size])
+        for stretch, (begin, end) in enumerate(pairwise(edges)):
+            if stretch:
+                state = self._across(switches[stretch - 1], state, *constants[stretch - 1 : stretch + 1])
+            inside = (times > begin + COINCIDENT * horizon / 2) & (times <= end)
+            stops = np.union1d(times[inside], [end])
+            path = self._stretch(begin, stops, state, constants[stretch], size, horizon)
+            result[:, inside] = path[:, np.searchsorted(stops, times[inside])]
+            state = path[:, -1]
+            result[:, times > end] = state[:, None]
+        return result
+
+    def _stretch(
+        self, begin: float, stops: Array, state: Array, constants: Array, size: float, horizon: float
+    ) -> Array:
+        longest = horizon * LONGEST_STEP if self.drifts else None
+        for floor in FLOORS[-1:] if self.owner.searching else FLOORS:
+            try:
+                with quietly():
+                    solver = self.solver(begin, stops.tobytes(), floor * size, longest)
+                    path = solver(x0=state, p=constants)["xf"].full()
+            except RuntimeError:
+                continue
+            if np.isfinite(path).all():
+                return path
+        if self.owner.searching or len(state) > self.size:
+            raise NoSolutionError("the model cannot be integrated at these values")
+        return rescue(self.owner.system, self.ode, begin, stops, state, constants, longest)
+
+    def _across(self, switch: Switch, state: Array, before: Array, after: Array) -> Array:
+        """Where a switch moves with the inputs, sensitivities jump by (f⁻ − f⁺)·∂t/∂p."""
+        if len(state) == self.size or not switch.gradient.any():
+            return state
+        jump = (self.ode(switch.time, state, before) - self.ode(switch.time, state, after)).full().ravel()
+        return state + np.outer(np.append(0.0, switch.gradient), jump[: self.size]).ravel()

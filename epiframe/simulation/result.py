@@ -1,0 +1,99 @@
+"""The result of a simulation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiframe.model import Model
+from epiframe.results import Array, Block, Captions, Chart, Curve, Panel, Result, Table, Text, number
+from epiframe.results.captions import families
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The run on a grid fine enough to draw, where the times asked for are not."""
+
+    time: Array
+    states: Mapping[str, Array]
+    outputs: Mapping[str, Array]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SimulationResult(Result):
+    time: Array
+    states: Mapping[str, Array]
+    outputs: Mapping[str, Array]
+    measures: Mapping[str, float]
+    period: float | None
+    curves: Curves | None
+    captions: Captions
+
+    def summed(self, by: str | None = None) -> dict[str, Array]:
+        """The states added up over their groups, all but the group `by`."""
+        return self.captions.summed(self.states, by)
+
+    @property
+    def _drawn(self) -> Curves:
+        return self.curves or Curves(self.time, self.states, self.outputs)
+
+    def _headline(self) -> dict[str, float]:
+        finals = {
+            f"final {name}": float(values[-1])
+            for name, values in self.captions.summed(self._drawn.states).items()
+        }
+        return dict(self.measures) or finals
+
+    def _blocks(self) -> list[Block]:
+        captions, drawn = self.captions, self._drawn
+        start, end, totals = number(drawn.time[0]), number(drawn.time[-1]), captions.summed(drawn.states)
+        blocks: list[Block] = [Text(f"Simulated from t = {start} to {end} {captions.time_unit}s.")]
+        if self.period:
+            blocks.append(
+                Text(f"Incidence is counted over periods of {number(self.period)} {captions.time_unit}(s).")
+            )
+        rows = [(captions.legend(name), values[0], values[-1]) for name, values in totals.items()]
+        blocks.append(Table("ends", "Compartments", ("Compartment", f"t = {start}", f"t = {end}"), rows))
+        if self.measures:
+            blocks.append(Table("measures", "Measures", ("Measure", "Value"), list(self.measures.items())))
+        curves = [Curve(drawn.time, values, captions.legend(name)) for name, values in totals.items()]
+        blocks.append(
+            Chart("states", "All compartments", [Panel(captions.time, captions.population, curves)])
+        )
+        if len(drawn.states) > 1:
+            blocks.append(
+                Chart("each", "Each compartment", series_panels(drawn.time, drawn.states, captions))
+            )
+        if self.outputs:
+            blocks.append(Chart("outputs", "Outputs", series_panels(drawn.time, drawn.outputs, captions)))
+        outputs = {
+            f"output {name}" if name in (*self.states, "t") else name: y for name, y in self.outputs.items()
+        }
+        return [
+            *blocks,
+            Table.of_columns("series", "Time series", {"t": self.time, **self.states, **outputs}),
+        ]
+
+
+def series_panels(time: Array, series: Mapping[str, Array], captions: Captions) -> list[Panel]:
+    """One panel a name, with a curve for each of its groups."""
+    return [
+        Panel(
+            captions.time,
+            captions.axis(name),
+            [Curve(time, values, label) for label, values in members.items()],
+        )
+        for name, members in families(series).items()
+    ]
+
+
+def negative_compartments(model: Model, time: Array, states: Mapping[str, Array]) -> list[str]:
+    """A warning for each compartment that falls below zero by more than an integration error."""
+    size = max(np.abs(values).max() for values in states.values())
+    return [
+        f"{name} is negative from about t = {number(time[np.argmax(below)], 4)} and falls to "
+        f"{number(values.min(), 4)}: one of its outflows goes on when it is empty"
+        for name, values in states.items()
+        if not model.compartments[name].signed
+        and (below := values < -1e-6 * np.abs(values).max() - 1e-12 * size).any()
+    ]
