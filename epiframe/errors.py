@@ -54,6 +54,10 @@ class NoSolutionError(EpiframeError, RuntimeError):
         self.last_iterate = last_iterate
 
 
+class InfeasibleError(NoSolutionError):
+    """No policy meets the constraints."""
+
+
 @contextmanager
 def located(place: str = "", file: str | Path = "") -> Iterator[None]:
     """Put faults raised inside under the key `place` of `file`, unless they already name a file."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
 from epiframe.errors import Faults, InputError, unknown
 
@@ -47,6 +47,8 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 Real = Annotated[float, BeforeValidator(_number)]
 """A finite number; `true` and `"3"` are refused."""
+Count = Annotated[int, Field(strict=True, ge=1, le=10_000_000)]
+Seed = Annotated[int, Field(strict=True, ge=0)]
 Formula = Annotated[str, PlainValidator(as_formula)]
 """A number or an expression, kept as text until a model gives its names a meaning."""
 Range = Annotated[tuple[Real, Real], BeforeValidator(_pair), AfterValidator(_ascending)]

@@ -87,6 +87,16 @@ def parse(text: str, groups: Groups | None = None, *, condition: bool = False) -
     return _Parser(text, groups or Groups()).whole(condition)
 
 
+def parse_printed(text: str) -> Expr:
+    """The tree of a formula that epiframe printed, in which every index is a label."""
+    return parse(text, _Labelled())
+
+
+class _Labelled(Groups):
+    def member(self, family: str, indices: str) -> str:
+        return f"{family}[{indices}]"
+
+
 def _is_condition(expr: Expr) -> bool:
     return isinstance(expr, Operation) and expr.operator in (*COMPARISONS, "and", "or")
 

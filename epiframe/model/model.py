@@ -96,10 +96,19 @@ class Model(Parts):
                         for member in members(key, self.groups):
                             expr = parse(as_formula(pick(value, member)), member.groups)
                             self._override(changed, section, member.name, expr, allow_new)
-            model = type(self).__new__(type(self))
-            vars(model).update({field.name: getattr(self, field.name) for field in fields(self)})
-            vars(model).update({key: FrozenDict(content) for key, content in changed.items()})
-            model._check(faults)
+            return self._changed(changed, faults)
+
+    def with_schedule(self, formulas: Mapping[str, Expr]) -> "Model":
+        """A copy in which these controls follow formulas in time and the compartments."""
+        controls = {name: control for name, control in self.controls.items() if name not in formulas}
+        with Faults() as faults:
+            return self._changed({"controls": controls, "definitions": {**self.definitions, **formulas}}, faults)
+
+    def _changed(self, sections: Mapping[str, Mapping[str, Any]], faults: Faults) -> "Model":
+        model = type(self).__new__(type(self))
+        vars(model).update({field.name: getattr(self, field.name) for field in fields(self)})
+        vars(model).update({key: FrozenDict(content) for key, content in sections.items()})
+        model._check(faults)
         return model
 
     def _override(self, parts: dict[str, Any], section: str, name: str, expr: Expr, allow_new: bool) -> None:

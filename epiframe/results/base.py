@@ -1,12 +1,12 @@
 """The base of every result."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from epiframe.errors import InputError, unknown
 from epiframe.results.blocks import Block, Chart, Notice, Table
-from epiframe.results.plain import plain_fields, record_from_plain
+from epiframe.results.plain import from_plain, plain_fields, record_from_plain, to_plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,6 +62,42 @@ class Result:
         from epiframe.results.html import as_fragment
 
         return as_fragment([*map(Notice, self.warnings), *self._blocks()])
+
+
+Entry = TypeVar("Entry")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class KeyedResult(Result, Mapping[str, Entry]):
+    """A result that is nothing but named entries, in Python and in JSON."""
+
+    _entries: Mapping[str, Entry]
+    _entry_type: ClassVar[type]
+
+    @classmethod
+    def of(cls, entries: Mapping[str, Entry]) -> Self:
+        warnings = tuple(text for name, entry in entries.items() for text in cls._warnings_of(name, entry))
+        return cls(_entries=entries, warnings=warnings)
+
+    @staticmethod
+    def _warnings_of(name: str, entry: Any) -> list[str]:
+        return []
+
+    def __getitem__(self, name: str) -> Entry:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: to_plain(entry) for name, entry in self.items()}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        return cls.of({name: from_plain(cls._entry_type, entry) for name, entry in data.items()})
 
 
 def _chosen(kind: str, name: str | None, blocks: list[Any]) -> Any:

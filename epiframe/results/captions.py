@@ -24,8 +24,13 @@ class Captions:
         units |= {name: part.unit for name, part in model.controls.items() if part.unit}
         if model.population_unit:
             units |= dict.fromkeys(model.compartments, model.population_unit)
+        labels = dict(model.labels)
+        for family, groups in model.groups.families.items():
+            first = model.groups.members(family)[0]
+            units |= {family: units[first]} if first in units else {}
+            labels |= {family: labels[first].rsplit(", ", len(groups))[0]} if first in labels else {}
         return cls(
-            model.time_unit, model.population_unit, dict(model.labels), units, dict(model.groups.families)
+            model.time_unit, model.population_unit, labels, units, dict(model.groups.families)
         )
 
     @property
@@ -35,6 +40,9 @@ class Captions:
     @property
     def population(self) -> str:
         return self.population_unit[:1].upper() + self.population_unit[1:] or "Compartment size"
+
+    def in_population(self, quantity: str) -> str:
+        return f"{quantity} ({self.population_unit})" if self.population_unit else quantity
 
     def legend(self, name: str) -> str:
         return f"{name}, {self.labels[name]}" if name in self.labels and "[" not in name else name

@@ -1,7 +1,7 @@
 """The functions over time: integral, final, peak, cumulative and incidence."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class OverTime:
         """A formula with one value for the horizon, in the names of `finals`, `peaks` and constants."""
         return self.as_measure(self.model.parse(text, MEASURE_FUNCTIONS))
 
-    def as_measure(self, expr: Expr, varying: tuple[str, ...] = ()) -> Expr:
+    def as_measure(self, expr: Expr, varying: Collection[str] = ()) -> Expr:
         expr = self.replaced(expr)
         for name in names(expr):
             if name in self.model.varying or name in self.integrals or name in varying:
@@ -92,12 +92,16 @@ class OverTime:
         return self.finals | self.peaks
 
     def horizon_values(self, solve: Solver, grid: Array, candidates: int = 1) -> dict[str, Any]:
-        """The value of each final and peak. `grid` spans the horizon, finely enough to bracket every peak."""
+        """The value of each final and peak. `grid` spans the horizon, finely enough to bracket every peak.
+
+        The highest `candidates` among the local maxima on it are then located accurately.
+        """
         coarse = solve(grid if self.peaks else grid[-1:])
         values = {name: coarse[name][-1] for name in self.finals}
         for name in self.peaks:
             tops = _summits(coarse[name], candidates)
-            values[name] = np.max([_zoom(solve, name, grid, coarse[name], top) for top in tops], axis=0)
+            refined = [_zoom(solve, name, grid, coarse[name], top) for top in tops]
+            values[name] = np.max([coarse[name].max(axis=0), *refined], axis=0)
         return values
 
 
@@ -106,7 +110,7 @@ def _summits(values: Array, count: int) -> list[Any]:
         return [np.argmax(values, axis=0)]
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     local = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-    return list(local[np.argsort(-values[local])][:count]) or [0]
+    return list(local[np.argsort(-values[local])][:count])
 
 
 def _zoom(solve: Solver, name: str, grid: Array, values: Array, top: Any) -> Any:

@@ -1,7 +1,7 @@
 """The `simulate` step."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from epiframe.model import Model
 from epiframe.results import Array, Captions
 from epiframe.schema import Formula, Real, Settings
 from epiframe.simulation.integrator import Integrator
-from epiframe.simulation.over_time import OverTime, commonest_step, peak_grid, series_scope
+from epiframe.simulation.over_time import OverTime, Solver, commonest_step, peak_grid, series_scope
 from epiframe.simulation.result import Curves, SimulationResult, negative_compartments
 from epiframe.simulation.system import System
 
@@ -91,8 +91,19 @@ class SimulationPlan:
             self.model, inputs=inputs, integrals=self.over_time.integrals, outputs=self.over_time.outputs
         )
 
+    @cached_property
+    def _solve(self) -> Solver:
+        return partial(Integrator(self.system()).values, self.start)
+
+    def measured(self, rough: bool = False) -> dict[str, float]:
+        if not self.measures:
+            return {}
+        grid = peak_grid(self.start, self.end, 101 if rough else 4001)
+        horizon = self.over_time.horizon_values(self._solve, grid, candidates=0 if rough else 3)
+        return {name: float(evaluate(expr, {**self.model.values, **horizon})) for name, expr in self.measures.items()}
+
     def run(self) -> SimulationResult:
-        model, solve = self.model, partial(Integrator(self.system()).values, self.start)
+        model, solve = self.model, self._solve
         dense = plot_times(self.start, self.end)
         times = np.union1d(self.times, dense)
         scope = lower_all(
@@ -100,10 +111,7 @@ class SimulationPlan:
         )
         states = {name: scope[name] for name in model.compartments}
         outputs = {name: evaluate(expr, scope) + np.zeros(len(times)) for name, expr in self.outputs.items()}
-        horizon = self.over_time.horizon_values(solve, peak_grid(self.start, self.end, 4001), candidates=3)
-        measures = {
-            name: float(evaluate(expr, {**model.values, **horizon})) for name, expr in self.measures.items()
-        }
+        measures = self.measured()
         warnings = negative_compartments(model, times, states) + [
             f"'{name}' is not a finite number everywhere; look for a division by zero in its formula"
             for name, values in (*outputs.items(), *measures.items())

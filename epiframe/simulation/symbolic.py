@@ -1,15 +1,17 @@
 """A system in CasADi's symbols."""
 
 import io
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import cached_property
 from typing import Any
 
 import casadi
+import numpy as np
 
 from epiframe.expressions import TIME, Expr, Name, lower, lower_all
 from epiframe.expressions.to_casadi import CASADI, column
+from epiframe.results import Array
 from epiframe.simulation.system import System
 
 
@@ -41,9 +43,10 @@ class Symbolic:
     def _live(self) -> dict[str, Any]:
         return self._scope(self.x, self.u, self.p)
 
-    def __call__(self, exprs: Iterable[Expr]) -> casadi.SX:
+    def __call__(self, exprs: Iterable[Expr], more: Mapping[str, casadi.SX] | None = None) -> casadi.SX:
         """A column of formulas, in which each condition on time is its flag's symbol."""
-        return column(lower(expr, CASADI, self._frozen) for expr in exprs)
+        scope = {**self._frozen, **more} if more else self._frozen
+        return column(lower(expr, CASADI, scope) for expr in exprs)
 
     def live(self, names: Iterable[str]) -> casadi.SX:
         """A column of definitions, in which conditions follow `t`."""
@@ -67,3 +70,24 @@ def quietly() -> Iterator[None]:
     """CasADi prints what its solvers think of a failure; we say it in the user's terms instead."""
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         yield
+
+
+def at_points(function: casadi.Function, times: Array, *arguments: Array) -> list[Array]:
+    """Evaluate a function of (t, ...) at every entry of `times`.
+
+    Arguments and results are arrays [row, *times.shape]; a vector is the same at all times.
+    """
+    count = times.size
+    if not function.nnz_out():
+        return [np.zeros((0, *times.shape)) for _ in range(function.n_out())]
+    # Through CasADi's buffers: converting arrays to its own matrices costs more than the evaluation.
+    buffer, evaluate = function.map(count).buffer()
+    shaped = [a.reshape(len(a), *[1] * times.ndim) if a.ndim == 1 else a for a in (times[None], *arguments)]
+    columns = [np.ascontiguousarray(np.moveaxis(np.broadcast_to(a, (len(a), *times.shape)), 0, -1), float) for a in shaped]
+    results = [np.zeros((*times.shape, function.nnz_out(k))) for k in range(function.n_out())]
+    for setter, arrays in ((buffer.set_arg, columns), (buffer.set_res, results)):
+        for position, array in enumerate(arrays):
+            if array.size:
+                setter(position, memoryview(array))
+    evaluate()
+    return [np.moveaxis(result, -1, 0) for result in results]

@@ -1,0 +1,27 @@
+"""Collocation in CasADi: the fast backend for `fit` and `control`."""
+
+from typing import Any
+
+from epiframe import hookimpl
+
+_SUMMARY = "Radau collocation in CasADi, solved by IPOPT"
+
+
+@hookimpl
+def epiframe_control_solvers() -> list[Any]:
+    from epiframe.plugin import CollocationSolver
+
+    return [CollocationSolver("casadi", _SUMMARY, _transcription)]
+
+
+@hookimpl
+def epiframe_estimators() -> list[Any]:
+    from epiframe.plugin import CollocationEstimator
+
+    return [CollocationEstimator("casadi", _SUMMARY, _transcription)]
+
+
+def _transcription(problem: Any, options: Any) -> Any:
+    from epiframe_casadi.transcription import CasadiTranscription
+
+    return CasadiTranscription(problem, options)

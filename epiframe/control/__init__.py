@@ -1,0 +1,21 @@
+"""Optimal interventions: the `control` and `strategies` steps."""
+
+from epiframe.control.problem import ControlProblem, control_problem
+from epiframe.control.result import ControlResult
+from epiframe.control.settings import ControlSettings, StrategiesSettings
+from epiframe.control.solve import ControlPlan, optimal_control
+from epiframe.control.strategies import StrategiesPlan, rank_strategies
+from epiframe.control.strategies_result import StrategiesResult
+
+__all__ = [
+    "ControlPlan",
+    "ControlProblem",
+    "ControlResult",
+    "ControlSettings",
+    "StrategiesPlan",
+    "StrategiesResult",
+    "StrategiesSettings",
+    "control_problem",
+    "optimal_control",
+    "rank_strategies",
+]

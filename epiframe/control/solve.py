@@ -1,0 +1,139 @@
+"""The `control` step: solve with the chosen backend, verify, and explain."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epiframe.collocation import Piecewise
+from epiframe.collocation.resimulation import Trajectory
+from epiframe.control import well_posed
+from epiframe.control.optimality_system import OptimalitySystem
+from epiframe.control.problem import ControlProblem
+from epiframe.control.result import ControlResult
+from epiframe.control.schedules import scheduled_model, score
+from epiframe.control.settings import ControlSettings
+from epiframe.control.solver import ControlSolution, ControlSolver
+from epiframe.control.verification import Verification, rerun, switching_times, verified
+from epiframe.errors import Faults, NoSolutionError
+from epiframe.model import Model
+from epiframe.registry import registry
+from epiframe.results import Array, Captions, number
+
+LARGE_RESIDUAL = 1e-2
+
+
+def optimal_control(model: Model, **settings: Any) -> ControlResult:
+    """The best policy. The keywords are the keys of a study's `[control]` table."""
+    return ControlPlan(model, ControlSettings.read(settings), Path()).run()
+
+
+@dataclass(frozen=True)
+class Solved:
+    solution: ControlSolution
+    run: Trajectory
+    baseline: Trajectory | None
+    verification: Verification
+
+
+def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
+    well_posed.check_start(problem)
+    solution = solver.solve(problem, problem.settings.options)
+    run = rerun(problem, solution.policy)
+    defaults = Piecewise.constant(solution.policy.edges, [problem.model.values[name] for name in problem.controls])
+    try:
+        baseline = rerun(problem, defaults)
+    except NoSolutionError:
+        baseline = None
+    typical = abs(baseline.objective) if baseline and math.isfinite(baseline.objective) else 0.0
+    return Solved(solution, run, baseline, verified(problem, solution, run, typical))
+
+
+class ControlPlan:
+    """A control step whose settings have been checked against the model."""
+
+    def __init__(self, model: Model, settings: ControlSettings, folder: Path, solver: ControlSolver | None = None) -> None:
+        self.scheduled: dict[str, Model] = {}
+        with Faults() as faults:
+            with faults.at("backend"):
+                self.solver: ControlSolver = solver or registry().get("control solver", settings.backend)
+            self.problem = ControlProblem(model, settings)
+            for name, schedule in settings.schedules.items():
+                with faults.at(f"schedules.{name}"):
+                    self.scheduled[name] = scheduled_model(self.problem, schedule, folder)
+            well_posed.check_peaks(self.problem)
+            self.warnings = well_posed.check_influence(self.problem)
+
+    def run(self) -> ControlResult:
+        problem, model = self.problem, self.problem.model
+        solved = solve_verified(problem, self.solver)
+        solution, run, baseline = solved.solution, solved.run, solved.baseline
+        switches = switching_times(problem, solution)
+        kept, time = _plot_samples(run, np.concatenate([[], *switches.values()]))
+        objective, end, prices = problem.sign * run.objective, float(time[-1]), _shadow_prices(problem, solved)
+        floors = [item.text for item in problem.all_conditions if item.implied and prices.get(item.text)]
+
+        def by_compartment(values: Array) -> dict[str, Array]:
+            return dict(zip(model.compartments, values, strict=False))
+
+        return ControlResult(
+            backend=self.solver.name,
+            solver=solution.solver,
+            method=solution.method,
+            status="solved",
+            goal=f"{'minimize' if problem.sign > 0 else 'maximize'} {problem.objective_text}",
+            objective=objective,
+            baseline_objective=problem.sign * baseline.objective if baseline else math.nan,
+            end=end,
+            time=time,
+            states=by_compartment(run.states[:, kept]),
+            controls=dict(zip(problem.controls, run.controls[:, kept], strict=True)),
+            costates=by_compartment(solution.costates.at(time)) if solution.costates else {},
+            baseline_states=by_compartment(baseline.states[:, kept]) if baseline else {},
+            switches=switches,
+            shadow_prices={text: price for text, price in prices.items() if text in (*problem.settings.subject_to, *floors)},
+            schedules={name: score(problem, other, end, objective) for name, other in self.scheduled.items()},
+            pontryagin=OptimalitySystem.of(problem, floors),
+            verification=solved.verification,
+            tolerance=problem.tolerance,
+            seed=problem.seed,
+            captions=Captions.of(model),
+            warnings=(*self.warnings, *solution.warnings, *_worries(problem, solved, floors)),
+        )
+
+
+def _plot_samples(run: Trajectory, jumps: Array) -> tuple[Any, Array]:
+    """Each edge once; at a jump twice, a hair apart, so that straight lines draw it upright."""
+    times, kept = run.times.copy(), np.ones(run.times.shape, bool)
+    kept[:-1, -1] = np.isin(times[:-1, -1], jumps)
+    times[:-1, -1] -= 1e-7 * (times[:-1, -1] - times[:-1, 0])
+    return kept, times[kept]
+
+
+def _shadow_prices(problem: ControlProblem, solved: Solved) -> dict[str, float]:
+    """How the optimal objective changes as the right-hand side of each constraint rises by one."""
+    if solved.solution.multipliers is None:
+        return {}
+    constraints, size = (*problem.dynamic.path, *problem.dynamic.final), abs(solved.run.objective)
+    return {
+        item.text: -problem.sign * item.sense * multiplier if abs(multiplier) * item.size > problem.tolerance * size else 0.0
+        for item, multiplier in zip(constraints, solved.solution.multipliers, strict=True)
+    }
+
+
+def _worries(problem: ControlProblem, solved: Solved, floors: list[str]) -> list[str]:
+    worries = [
+        f"the policy is limited by {text}: the equations alone would take this compartment below zero. "
+        "If it may be negative, declare it with signed = true"
+        for text in floors
+    ]
+    if solved.baseline is None:
+        worries.append("there is no baseline: with the controls at their defaults, the model cannot be integrated")
+    if (residual := solved.verification.minimum_principle_residual or 0.0) > LARGE_RESIDUAL:
+        worries.append(f"the minimum principle holds only to {residual:.1e} of the objective; the policy may not be optimal")
+    end, (earliest, latest) = solved.run.times[-1, -1], problem.ends
+    if earliest < latest and min(end - earliest, latest - end) < 1e-5 * (latest - earliest):
+        worries.append(f"the free end, {number(end)}, is at a limit of its range; widen the range unless that is meant")
+    return worries

@@ -1,0 +1,52 @@
+"""Everything that a plugin may import besides `epiframe` itself. The built-in plugins use nothing else."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epiframe.collocation import DiscreteProblem, DynamicProblem, NlpSolution, Piecewise, Term, Transcription, bundled_ipopt
+    from epiframe.collocation.radau import radau
+    from epiframe.control.by_collocation import CollocationSolver
+    from epiframe.control.pontryagin import Conditions, pontryagin
+    from epiframe.control.problem import ControlProblem, control_problem
+    from epiframe.control.solver import ControlSolution, ControlSolver
+    from epiframe.estimation.by_collocation import CollocationEstimator
+    from epiframe.estimation.estimator import Estimate, Estimator, LocalEstimator
+    from epiframe.estimation.problem import FitProblem, Series, Unknown
+    from epiframe.expressions import Target, lower, lower_all
+    from epiframe.expressions.to_casadi import CASADI, stirling_lgamma
+    from epiframe.registry import Format
+    from epiframe.results import Array
+    from epiframe.schema import Count, Settings
+
+# Imported on first use: a control study should not pay for the estimators.
+_HOMES = {
+    "collocation": ("DiscreteProblem", "DynamicProblem", "NlpSolution", "Piecewise", "Term", "Transcription", "bundled_ipopt"),
+    "collocation.radau": ("radau",),
+    "control.by_collocation": ("CollocationSolver",),
+    "control.pontryagin": ("Conditions", "pontryagin"),
+    "control.problem": ("ControlProblem", "control_problem"),
+    "control.solver": ("ControlSolution", "ControlSolver"),
+    "estimation.by_collocation": ("CollocationEstimator",),
+    "estimation.estimator": ("Estimate", "Estimator", "LocalEstimator"),
+    "estimation.problem": ("FitProblem", "Series", "Unknown"),
+    "expressions": ("Target", "lower", "lower_all"),
+    "expressions.to_casadi": ("CASADI", "stirling_lgamma"),
+    "registry": ("Format",),
+    "results": ("Array",),
+    "schema": ("Count", "Settings"),
+}
+
+__all__ = [
+    "CASADI", "Array", "CollocationEstimator", "CollocationSolver", "Conditions", "ControlProblem", "ControlSolution", "ControlSolver", "Count",
+    "DiscreteProblem", "DynamicProblem", "Estimate", "Estimator", "FitProblem", "Format", "LocalEstimator", "NlpSolution", "Piecewise", "Series", "Settings", "Target", "Term", "Transcription", "Unknown",
+    "bundled_ipopt", "control_problem", "lower", "lower_all", "pontryagin", "radau", "stirling_lgamma",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, exported in _HOMES.items():
+            if name in exported:
+                return getattr(import_module(f"epiframe.{home}"), name)
+        raise AttributeError(f"module 'epiframe.plugin' has no attribute '{name}'")

@@ -1,0 +1,95 @@
+"""Iterates sweeps until the control is its own law, on ever finer grids until the objective settles."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiframe import InputError, NoSolutionError
+from epiframe.plugin import (
+    Array,
+    Conditions,
+    ControlProblem,
+    ControlSolution,
+    ControlSolver,
+    Count,
+    Piecewise,
+    Settings,
+    pontryagin,
+)
+from epiframe_forward_backward.sweeps import Sweeps
+
+MOST_STEPS = 30_000
+
+
+class Options(Settings):
+    steps: Count = 250
+    sweeps: Count = 2000
+
+
+class ForwardBackward(ControlSolver):
+    name = "forward-backward"
+    summary = "The forward-backward sweep on Pontryagin's conditions; smooth problems without constraints"
+
+    def solve(self, problem: ControlProblem, options: Mapping[str, Any]) -> ControlSolution:
+        settings, conditions = Options.read(options, place="options"), pontryagin(problem)
+        _refuse_what_it_cannot_do(problem, conditions)
+        lower, upper = problem.dynamic.control_bounds.T
+        guess = np.clip([problem.model.values[name] for name in problem.controls], lower, upper)
+        policy, steps = Piecewise.constant([problem.start, problem.ends[1]], guess), settings.steps
+        previous = np.nan
+        while steps <= MOST_STEPS:
+            sweeps = Sweeps(problem, conditions, steps)
+            controls = np.clip(policy.on(sweeps.edges).sample(np.array([0.0, 1.0])), lower[:, None, None], upper[:, None, None])
+            with np.errstate(all="ignore"):
+                objective, controls, costates, settled = _iterate(sweeps, controls, problem.tolerance, settings.sweeps)
+            if np.isfinite(objective):
+                policy = Piecewise(sweeps.edges, controls)
+            if settled and abs(objective - previous) <= problem.tolerance * abs(objective):
+                return ControlSolution(
+                    policy=policy,
+                    objective=objective,
+                    costates=Piecewise.through(sweeps.edges, costates),
+                    junctions=sweeps.switches,
+                    method=f"forward-backward sweep with {len(sweeps.edges) - 1} Runge-Kutta steps",
+                )
+            previous, steps = objective, 2 * steps
+        raise NoSolutionError(
+            f"the forward-backward sweep did not converge with up to {MOST_STEPS} steps; the model may be stiff. "
+            'Use backend = "casadi" or "pyomo"',
+            policy,
+        )
+
+
+def _iterate(sweeps: Sweeps, controls: Array, tolerance: float, most: int) -> tuple[float, Array, Array, bool]:
+    """Moves part of the way to the control laws, never so far that the objective rises."""
+    objective, states = sweeps.forward(controls)
+    share = 0.5
+    for _ in range(most):
+        costates, wanted, gain = sweeps.backward(states, controls)
+        if not gain > 1e-3 * tolerance * abs(objective):
+            break
+        while share > 1e-5:
+            trial = controls + share * (wanted - controls)
+            lower, trial_states = sweeps.forward(trial)
+            if lower < objective - 0.1 * share * gain:
+                break
+            share /= 2
+        else:
+            break
+        objective, states, controls, share = lower, trial_states, trial, min(1.5 * share, 1.0)
+    return objective, controls, costates, bool(gain <= 0.1 * tolerance * abs(objective))
+
+
+def _refuse_what_it_cannot_do(problem: ControlProblem, conditions: Conditions) -> None:
+    obstacles = [f"the constraint '{condition.text}'" for condition in problem.conditions]
+    obstacles += ["a peak() objective"] * bool(problem.dynamic.peaks)
+    obstacles += ["a free end"] * bool(problem.dynamic.free_end)
+    obstacles += ["hold"] * bool(problem.hold)
+    obstacles += ["several starts"] * (problem.starts > 1)
+    obstacles += [f"the linear (bang-bang) control '{name}'" for name in conditions.switching]
+    obstacles += [f"the control '{name}', which has no explicit law" for name in conditions.stationarity]
+    if not obstacles and len(conditions.costates) > len(problem.model.compartments):
+        obstacles.append("an objective that is not linear in its integrals")
+    if obstacles:
+        raise InputError(f'forward-backward cannot handle {", or ".join(obstacles)}; use "casadi" or "pyomo"', "backend")

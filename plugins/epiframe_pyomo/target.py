@@ -1,0 +1,51 @@
+"""Formulas as Pyomo expressions, using only operations that both routes to IPOPT can read."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyomo import core
+
+from epiframe.plugin import Target, stirling_lgamma
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float | int | np.generic)
+
+
+def _unary(name: str) -> Callable[[Any], Any]:
+    numeric, symbolic = getattr(np, name), getattr(core, name)
+    return lambda x: float(numeric(x)) if _is_number(x) else symbolic(x)
+
+
+def _comparison(compare: Callable[[Any, Any], bool], sign: int) -> Callable[[Any, Any], Any]:
+    """A condition is worth 0 or 1. CasADi reads no if-then-else from an NL file, so a step is built of abs."""
+
+    def truth(left: Any, right: Any) -> Any:
+        if _is_number(left) and _is_number(right):
+            return float(compare(left, right))
+        tie = 1e-100 if compare(0, 0) else -1e-100
+        gap = sign * (left - right) + tie
+        return (1 + gap / abs(gap)) / 2
+
+    return truth
+
+
+def _choice(condition: Any, then: Any, otherwise: Any) -> Any:
+    if _is_number(condition):
+        return then if condition else otherwise
+    return condition * then + (1 - condition) * otherwise
+
+
+_log = _unary("log")
+
+PYOMO = Target(
+    np.float64,
+    {name: _unary(name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
+    | {"<": _comparison(operator.lt, -1), "<=": _comparison(operator.le, -1)}
+    | {">": _comparison(operator.gt, 1), ">=": _comparison(operator.ge, 1)}
+    | {"min": lambda a, b: (a + b - abs(a - b)) / 2, "max": lambda a, b: (a + b + abs(a - b)) / 2}
+    | {"and": operator.mul, "or": lambda a, b: a + b - a * b}
+    | {"abs": abs, "if": _choice, "lgamma": lambda x: stirling_lgamma(x, _log)},
+)
