@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from epiframe.collocation import DiscreteProblem, DynamicProblem, NlpSolution, Piecewise, Term, Transcription, bundled_ipopt
+    from epiframe.collocation import DiscreteProblem, DynamicProblem, Multipliers, NlpSolution, Piecewise, Term, Transcription, bundled_ipopt
     from epiframe.collocation.radau import radau
     from epiframe.control.by_collocation import CollocationSolver
     from epiframe.control.pontryagin import Conditions, pontryagin
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # Imported on first use: a control study should not pay for the estimators.
 _HOMES = {
-    "collocation": ("DiscreteProblem", "DynamicProblem", "NlpSolution", "Piecewise", "Term", "Transcription", "bundled_ipopt"),
+    "collocation": ("DiscreteProblem", "DynamicProblem", "Multipliers", "NlpSolution", "Piecewise", "Term", "Transcription", "bundled_ipopt"),
     "collocation.radau": ("radau",),
     "control.by_collocation": ("CollocationSolver",),
     "control.pontryagin": ("Conditions", "pontryagin"),
@@ -39,7 +39,7 @@ _HOMES = {
 
 __all__ = [
     "CASADI", "Array", "CollocationEstimator", "CollocationSolver", "Conditions", "ControlProblem", "ControlSolution", "ControlSolver", "Count",
-    "DiscreteProblem", "DynamicProblem", "Estimate", "Estimator", "FitProblem", "Format", "LocalEstimator", "NlpSolution", "Piecewise", "Series", "Settings", "Target", "Term", "Transcription", "Unknown",
+    "DiscreteProblem", "DynamicProblem", "Estimate", "Estimator", "FitProblem", "Format", "LocalEstimator", "Multipliers", "NlpSolution", "Piecewise", "Series", "Settings", "Target", "Term", "Transcription", "Unknown",
     "bundled_ipopt", "control_problem", "lower", "lower_all", "pontryagin", "radau", "stirling_lgamma",
 ]
 

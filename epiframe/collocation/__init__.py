@@ -1,8 +1,8 @@
 """Radau collocation for fitting and control: everything but the transcription, which is a plugin's."""
 
 from epiframe.collocation import bundled_ipopt
-from epiframe.collocation.discrete import DiscreteProblem, NlpSolution, Transcription
+from epiframe.collocation.discrete import DiscreteProblem, Multipliers, NlpSolution, Transcription
 from epiframe.collocation.piecewise import Piecewise
 from epiframe.collocation.problem import Constraint, DynamicProblem, Term
 
-__all__ = ["Constraint", "DiscreteProblem", "DynamicProblem", "NlpSolution", "Piecewise", "Term", "Transcription", "bundled_ipopt"]
+__all__ = ["Constraint", "DiscreteProblem", "DynamicProblem", "Multipliers", "NlpSolution", "Piecewise", "Term", "Transcription", "bundled_ipopt"]

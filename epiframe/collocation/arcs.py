@@ -23,6 +23,7 @@ DEGREE, INTERVALS = 5, 14
 
 # A bound, or else the path constraints that are active while the control is between its bounds.
 Label = Arc | frozenset[int]
+_OPPOSITE: dict[Label | None, Label] = {Arc.LOWER: Arc.UPPER, Arc.UPPER: Arc.LOWER}
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def _timeline(problem: DynamicProblem, coarse: Checked, control: int) -> list[tu
     values, edges = policy.coefficients[control, :, 0], policy.edges
     lower, upper = problem.control_bounds[control]
     near = AT_BOUND * control_scales(problem, policy)[control]
-    active = coarse.trajectory.worst[0].T > ACTIVE
+    active = coarse.own.worst[0].T > ACTIVE
     labels: list[Label] = [
         Arc.LOWER if value < lower + near else Arc.UPPER if value > upper - near else frozenset(np.flatnonzero(on).tolist())
         for value, on in zip(values, active, strict=True)
@@ -99,7 +100,26 @@ def _timeline(problem: DynamicProblem, coarse: Checked, control: int) -> list[tu
             timeline.append((_junction(values, edges, run.first, run.interior), run.label))
         else:
             timeline.append((edges[run.first], run.label))
-    return [next(same) for _, same in groupby(timeline, key=lambda entry: entry[1])]
+    timeline = [next(same) for _, same in groupby(timeline, key=lambda entry: entry[1])]
+    return _with_braking(timeline, {row for row, _ in problem.tangencies}, edges)
+
+
+def _with_braking(timeline: list[tuple[float, Label]], second_order: set[int], edges: Array) -> list[tuple[float, Label]]:
+    """Joining or leaving a cap of second order takes a burst at the opposite bound, often too brief to have shown."""
+    result = list(timeline)
+    ends = [*(time for time, _ in timeline), edges[-1]]
+    for k, (_, label) in enumerate(timeline):
+        if isinstance(label, Arc) or not label & second_order:
+            continue
+        for side in (-1, 1):
+            beside, beyond = (timeline[j][1] if 0 <= j < len(timeline) else None for j in (k + side, k + 2 * side))
+            if beside in _OPPOSITE and beyond is not _OPPOSITE[beside]:
+                junction = ends[k + (side > 0)]
+                width = min(np.diff(edges)[np.searchsorted(edges, junction) - 1] / 2, (ends[k + 1] - ends[k]) / 4)
+                if side < 0:
+                    result[result.index(timeline[k])] = (junction + width, label)
+                result.append((junction if side < 0 else junction - width, _OPPOSITE[beside]))
+    return sorted(result, key=lambda entry: entry[0])
 
 
 def _runs(labels: list[Label]) -> list[_Run]:
@@ -110,10 +130,12 @@ def _runs(labels: list[Label]) -> list[_Run]:
 def _without_chatter(labels: list[Label]) -> list[Label]:
     """Lone touches of a bound, and brief changes in the active constraints, belong to the arc around them."""
     inside = [not isinstance(label, Arc) for label in labels]
-    labels = [
-        labels[k - 1] if 0 < k < len(labels) - 1 and inside[k - 1] and inside[k + 1] and not inside[k] else label
-        for k, label in enumerate(labels)
-    ]
+    original, labels = labels, list(labels)
+    for k in range(1, len(labels) - 1):
+        for near, far in ((k - 1, k + 1), (k + 1, k - 1)):
+            rebound = original[near] == frozenset() and original[far] is _OPPOSITE.get(original[k])
+            if not inside[k] and inside[near] and (inside[far] or rebound):
+                labels[k] = original[near]
     for _, stretch in groupby(_runs(labels), key=lambda run: run.interior):
         runs = list(stretch)
         lasting = [run for run in runs if not run.short] or [max(runs, key=lambda run: run.after - run.first)]
@@ -126,13 +148,12 @@ def _without_chatter(labels: list[Label]) -> list[Label]:
 
 def _sharpened(start: float, end: float, at_upper: float, before: _Run | None, after: _Run | None) -> list[tuple[float, Label]]:
     """A smear between bounds as a jump, or as a pulse, with the same area."""
-    opposite: dict[Label, Label] = {Arc.LOWER: Arc.UPPER, Arc.UPPER: Arc.LOWER}
-    left = before.label if before else opposite[after.label if after else Arc.LOWER]
-    right = after.label if after else opposite[left]
+    left = before.label if before else _OPPOSITE[after.label if after else Arc.LOWER]
+    right = after.label if after else _OPPOSITE[left]
     stay = at_upper if left is Arc.UPPER else end - start - at_upper
     if left is not right:
         return [(start, left), (start + stay, right)]
-    return [(start, left), (start + stay / 2, opposite[left]), (end - stay / 2, right)]
+    return [(start, left), (start + stay / 2, _OPPOSITE[left]), (end - stay / 2, right)]
 
 
 def _junction(values: Array, edges: Array, edge: int, entering: bool) -> float:

@@ -11,6 +11,7 @@ from epiframe.collocation.piecewise import Piecewise, times_in
 from epiframe.collocation.problem import DynamicProblem
 from epiframe.collocation.radau import bernstein, elevation, from_inner_points, inner_points, radau
 from epiframe.results import Array
+from epiframe.simulation.integrator import smallest_size
 
 # Iterates may dip this far (in scaled units) below zero. A bound at zero itself would fight the
 # vanishing tails of an epidemic; none at all lets IPOPT wander among negative populations.
@@ -20,13 +21,13 @@ SHORTEST_INTERVAL = 1e-7
 
 @dataclass(frozen=True)
 class Guess:
-    """Where a solve starts. A `warm` guess is the solution on an earlier mesh."""
+    """Where a solve starts. `earlier` is the solution on another mesh, whose multipliers carry over."""
 
     inputs: Array
     states: Piecewise
     policy: Piecewise
     objective_scale: float
-    warm: bool = False
+    earlier: "Iterate | None" = None
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,21 @@ class Variables:
 
 
 @dataclass(frozen=True)
-class NlpSolution:
-    """A transcription's answer, in scaled units. Multipliers belong to objective + Σ multiplier·constraint.
+class Multipliers:
+    """Of the scaled constraints, in objective + Σ multiplier·constraint.
 
-    `states[state, node]`; `defect_multipliers[state, collocation point]`; one array of
-    `path_multipliers` for each constraint, over its `path_points`.
+    `initial[state]`, `defects[state, collocation point]`, and for each pointwise constraint an array over its `path_points`.
     """
+
+    initial: Array
+    defects: Array
+    path: list[Array]
+    final: Array
+
+
+@dataclass(frozen=True)
+class NlpSolution:
+    """A transcription's answer, in scaled units."""
 
     converged: bool
     message: str
@@ -54,9 +64,7 @@ class NlpSolution:
     states: Array
     coefficients: Array
     unknowns: Array
-    defect_multipliers: Array
-    path_multipliers: list[Array]
-    final_multipliers: Array
+    multipliers: Multipliers
 
 
 class Transcription:
@@ -74,11 +82,11 @@ class Transcription:
 class DiscreteProblem:
     """Minimise the objective over `objective_scale`, in the variables `states`, `coefficients` and `unknowns`.
 
-    Subject to, with each equation of a state divided by its scale and each constraint by its size:
+    Subject to, with each equation of a state divided by its scale at that node, and each constraint by its size:
 
     - at the first node, the state equals the system's initial value;
-    - in each interval, `radau(degree).derivative @ states = length · rates` at the collocation points;
-    - each path constraint at its `path_points`, and the final constraints at the last point;
+    - in each interval, `radau(degree).derivative @ real states = length · rates` at the collocation points;
+    - each of `problem.pointwise` at its `path_points`, and the final constraints at the last point;
     - `length >= shortest` for each of the `stretchable` intervals.
 
     The unknowns are the system's inputs followed by the junction times. The edges are
@@ -101,8 +109,13 @@ class DiscreteProblem:
         is_population = np.array([name in self.problem.populations for name in self.problem.system.states])
         # A state that stays empty in the guess may fill once the controls act.
         typical = np.where(is_population, sizes[is_population].max(initial=0.0), self.objective_scale)
-        scale = np.where(sizes > 1e-13 * typical, sizes, typical)[:, None]
-        scale[scale == 0] = 1.0
+        largest = np.where(sizes > 1e-13 * typical, sizes, typical)[:, None]
+        largest[largest == 0] = 1.0
+        # An outbreak grows by many decades, so until its peak a population is scaled by its size so far.
+        interval_ends = np.append(self.mesh.first_nodes[1], np.repeat(self.mesh.first_nodes[1:], self.mesh.degrees))
+        so_far = np.maximum.accumulate(np.abs(values), axis=1)[:, interval_ends]
+        seeded = is_population[:, None] & (so_far[:, :1] > 0.01 * smallest_size(self.problem.initial_state(self.guess.inputs)))
+        scale = np.where(seeded, np.minimum(10 * so_far, largest), largest)
         lower = np.where(is_population, GUARD, -np.inf)[:, None] + np.zeros_like(values)
         return Variables(values / scale, lower, np.full_like(values, np.inf), scale)
 
@@ -180,39 +193,65 @@ class DiscreteProblem:
 
     @cached_property
     def path_points(self) -> list[tuple[Indices, Array]]:
-        """For each path constraint: the points at which it is imposed, and whether it is an equality there."""
+        """For each pointwise constraint: the points at which it is imposed, and whether it is an equality there."""
         problem, points = self.problem, self.mesh.points
         flags_change = np.append(False, np.diff(self.flags, axis=1).any(axis=0))
-        imposed = []
+        imposed, arrivals = [], []
         for row, constraint in enumerate(problem.path):
-            equal = np.array([constraint.equality or row in item.riding for item in self.mesh.intervals])
+            riding = np.array([constraint.equality or row in item.riding for item in self.mesh.intervals])
             # A left end repeats the point before it, unless something can jump there.
             jumps = (flags_change & problem.involves(constraint, problem.system.flags)) | (row in problem.mixed)
+            entering = np.append(riding[1:] & ~riding[:-1] & ~jumps[1:], False)
+            arrivals.append(np.flatnonzero(entering[points.interval] & (points.fraction == 1)))
             jumps[0] |= problem.involves(constraint, problem.system.inputs)
-            at_left = jumps & ~equal if row in problem.mixed or constraint.equality else jumps
+            at_left = jumps & ~riding if row in problem.mixed or constraint.equality else jumps
             chosen = np.flatnonzero((points.fraction > 0) | at_left[points.interval])
-            imposed.append((chosen, equal[points.interval[chosen]] & (points.fraction[chosen] > 0)))
-        return imposed
+            equal = riding[points.interval] & (points.fraction > 0)
+            equal[arrivals[row]] = True
+            imposed.append((chosen, equal[chosen]))
+        return imposed + [(arrivals[row], np.ones(len(arrivals[row]), bool)) for row, _ in problem.tangencies]
+
+    @cached_property
+    def multiplier_guess(self) -> Multipliers | None:
+        earlier, points = self.guess.earlier, self.mesh.points
+        if earlier is None:
+            return None
+        # Just inside each interval, since costates jump where a constraint starts to bind.
+        times = self.mesh.point_times - 1e-9 * np.diff(self.mesh.edges)[points.interval] * (points.fraction - 0.5)
+        costates = earlier.costates.at(times[points.collocated])
+        sizes = np.array([item.size for item in (*self.problem.path, *self.problem.final)]) / self.objective_scale
+        path = [
+            size * np.diff(np.interp(times[chosen], *accrued, left=0.0), prepend=0.0)
+            for (chosen, _), accrued, size in zip(self.path_points, earlier.accrued, sizes, strict=False)
+        ]
+        defects = -costates * points.weight[points.collocated] * self.states.scale[:, 1:] / self.objective_scale
+        initial = -earlier.costates.coefficients[:, 0, 0] * self.states.scale[:, 0] / self.objective_scale
+        final = (earlier.multipliers * sizes)[len(path) :]
+        path += [np.zeros(len(chosen)) for chosen, _ in self.path_points[len(path) :]]
+        return Multipliers(initial, defects, path, final)
 
     def ipopt_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"tol": np.clip(self.tolerance / 1e3, 1e-11, 1e-7).item(), "max_iter": 400}
+        bounds = 100 + len(self.coefficients.guess) + sum(len(points) for points, _ in self.path_points)
         # Scaling is done here, in the problem's own terms. Every bound adds the last barrier
         # parameter to the objective's error, so that must fall well below the tolerance.
         options |= {"nlp_scaling_method": "none", "bound_relax_factor": 1e-12, "acceptable_tol": options["tol"] * 100}
-        options |= {"compl_inf_tol": max(options["tol"] / 10, 1e-11), "diverging_iterates_tol": 1e12}
-        push = 1e-5 if self.guess.warm else 1e-2
-        return options | {"mu_init": 1e-7 if self.guess.warm else 1e-3, "bound_push": push, "bound_frac": push}
+        options |= {"compl_inf_tol": max(self.tolerance / 30 / bounds, 1e-14), "diverging_iterates_tol": 1e12}
+        # MUMPS's default permutation doubles the time that large problems take.
+        options["mumps_permuting_scaling"] = 0
+        push = 1e-5 if self.guess.earlier else 1e-2
+        return options | {"mu_init": 1e-7 if self.guess.earlier else 1e-3, "bound_push": push, "bound_frac": push}
 
     def read(self, solution: NlpSolution) -> "Iterate":
         """A transcription's answer in real units, with the costates that its multipliers stand for."""
         problem, scale = self.problem, self.objective_scale
         mesh = self.mesh.moved(self.mesh.edges + self.motion @ (solution.unknowns - self.unknowns.guess))
-        defects = solution.defect_multipliers * scale / self.states.scale
+        defects = solution.multipliers.defects * scale / self.states.scale[:, 1:]
         costates = np.zeros((len(defects), len(mesh.points.node)))
         costates[:, mesh.points.collocated] = -defects / mesh.points.weight[mesh.points.collocated]
         from_left = np.concatenate([radau(degree).derivative[:, 0] for degree in mesh.degrees.tolist()])
         costates[:, mesh.points.fraction == 0] = np.add.reduceat(defects * from_left, mesh.first_nodes[:-1], axis=1)
-        multipliers = [*(part.sum() for part in solution.path_multipliers), *solution.final_multipliers]
+        multipliers = [*(part.sum() for part in solution.multipliers.path[: len(problem.path)]), *solution.multipliers.final]
         unknowns = np.clip(solution.unknowns, self.unknowns.lower, self.unknowns.upper) * self.unknowns.scale
         return Iterate(
             mesh=mesh,
@@ -222,6 +261,10 @@ class DiscreteProblem:
             costates=mesh.polynomials(costates),
             objective=solution.objective * scale,
             multipliers=np.array(multipliers) * scale / [item.size for item in (*problem.path, *problem.final)],
+            accrued=[
+                (mesh.point_times[chosen], np.cumsum(part) * scale / constraint.size)
+                for (chosen, _), part, constraint in zip(self.path_points, solution.multipliers.path, problem.path, strict=False)
+            ],
         )
 
     def _policy(self, mesh: Mesh, scaled: Array) -> Piecewise:
@@ -245,7 +288,11 @@ def control_scales(problem: DynamicProblem, policy: Piecewise) -> Array:
 
 @dataclass(frozen=True)
 class Iterate:
-    """The solution on one mesh. `multipliers` holds one sum for each path and each final constraint."""
+    """The solution on one mesh. 
+
+    `multipliers` holds one sum for each path and each final constraint, and `accrued` the times and
+    running sums of each path constraint's.
+    """
 
     mesh: Mesh
     inputs: Array
@@ -254,6 +301,7 @@ class Iterate:
     costates: Piecewise
     objective: float
     multipliers: Array
+    accrued: list[tuple[Array, Array]]
 
     def as_guess(self, objective_scale: float) -> Guess:
-        return Guess(self.inputs, self.states, self.policy, objective_scale, warm=True)
+        return Guess(self.inputs, self.states, self.policy, objective_scale, earlier=self)

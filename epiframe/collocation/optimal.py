@@ -8,14 +8,14 @@ from epiframe.collocation.arcs import arc_mesh
 from epiframe.collocation.discrete import Guess, Iterate
 from epiframe.collocation.mesh import FOLLOWING, Arc, Mesh, following
 from epiframe.collocation.piecewise import Piecewise
-from epiframe.collocation.refinement import OPTIMALITY_SHARE, Checked, Refiner
+from epiframe.collocation.refinement import OPTIMALITY_SHARE, Checked, Refiner, highest_degree
 from epiframe.errors import NoSolutionError
 from epiframe.results import Array
 
 # (intervals, degree) of the first mesh. A linear control needs many cheap intervals to show its arcs.
 SMOOTH_MESH, LINEAR_MESH = (8, 5), (60, 3)
 ROUGH_RTOL, ROUGH_ACCURACY = 1e-6, 2e-3
-STRUCTURE_ATTEMPTS = 4
+STRUCTURE_ATTEMPTS, RIDING_ATTEMPTS = 5, 3
 
 
 def first_solution(refiner: Refiner, policy: Piecewise, inputs: Array, stepwise: bool = False) -> Iterate:
@@ -24,6 +24,7 @@ def first_solution(refiner: Refiner, policy: Piecewise, inputs: Array, stepwise:
     stepped = refiner.principle.linear | bool(problem.hold or stepwise)
     arcs = tuple(Arc.CONSTANT if steps else Arc.SMOOTH for steps in stepped)
     count, degree = LINEAR_MESH if stepped.any() and not problem.hold else SMOOTH_MESH
+    degree = min(degree, highest_degree(problem))
     samples: list[Array] = []
 
     def sample(edges: Array) -> Array:
@@ -38,14 +39,14 @@ def first_solution(refiner: Refiner, policy: Piecewise, inputs: Array, stepwise:
 def refined(refiner: Refiner, iterate: Iterate) -> Checked:
     if refiner.problem.hold or not refiner.principle.linear.any():
         return refiner.converge(iterate)
-    for _ in range(STRUCTURE_ATTEMPTS):
+    for attempt in range(STRUCTURE_ATTEMPTS):
         coarse = refiner.check(iterate)
-        meshes = (arc_mesh(refiner.problem, coarse, refiner.principle.linear, riding) for riding in (True, False))
-        for mesh in dict.fromkeys(meshes):
-            with suppress(NoSolutionError):
-                sharp = refiner.converge(refiner.resolve(mesh, iterate))
-                if _arcs_are_right(refiner, sharp, coarse):
-                    return sharp
+        # Equalities along a constraint are sharper but less forgiving, so the last attempts do without.
+        mesh = arc_mesh(refiner.problem, coarse, refiner.principle.linear, riding=attempt < RIDING_ATTEMPTS)
+        with suppress(NoSolutionError):
+            sharp = refiner.converge(refiner.resolve(mesh, iterate))
+            if _arcs_are_right(refiner, sharp, coarse):
+                return sharp
         # Look closer wherever a control changes: an arc may be hiding there.
         steps = np.abs(np.diff(iterate.policy.coefficients[refiner.principle.linear, :, 0], axis=1)).sum(axis=0)
         loss = coarse.gap.loss.sum(axis=0)

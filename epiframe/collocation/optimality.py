@@ -25,11 +25,13 @@ class Gap:
     """`loss[control, interval]` is in units of the objective.
 
     `margins[kind, interval, sample]` change sign where the best control meets a bound (two rows for each
-    control) or a mixed constraint (one row each).
+    control) or a mixed constraint (one row each). `prices` are the time integrals of the least multipliers
+    that the mixed constraints need.
     """
 
     loss: Array
     margins: Array
+    prices: Array
 
 
 class MinimumPrinciple:
@@ -68,7 +70,7 @@ class MinimumPrinciple:
         loss = -(pull * step + curvature * step**2 / 2) + unused
         unconstrained = excess + (normals * np.clip(-slope / curvature, lower, upper)).sum(axis=1)
         margins = np.concatenate([np.stack([free - lower, upper - free], 1).reshape(-1, *times.shape), unconstrained])
-        return Gap(np.trapezoid(loss, SAMPLES) * np.diff(edges), margins)
+        return Gap(np.trapezoid(loss, SAMPLES) * np.diff(edges), margins, np.trapezoid(multipliers, SAMPLES) @ np.diff(edges))
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+import casadi
 import numpy as np
 
-from epiframe.expressions import Expr, Number, needed
+from epiframe.expressions import TIME, Expr, Number, needed, total
+from epiframe.expressions.algebra import Algebra, to_expr
 from epiframe.results import Array
 from epiframe.simulation.switches import Switches
 from epiframe.simulation.symbolic import Symbolic
@@ -86,8 +88,38 @@ class DynamicProblem:
         """The path constraints in which a control appears."""
         return [row for row, constraint in enumerate(self.path) if self.involves(constraint, self.system.controls)]
 
+    @cached_property
+    def tangencies(self) -> list[tuple[int, Constraint]]:
+        """(row, condition) for each cap on a state that the controls reach only through another state.
+
+        A trajectory can stay on such a cap only if it arrives level with it: the cap's rate of change is zero.
+        """
+        system, found = self.system, []
+        if not (system.controls and self.path):
+            return []
+        algebra = Algebra({name: expr for name, expr in system.definitions.items() if name not in system.flags})
+        for row, constraint in enumerate(self.path):
+            movers = [name for name in system.rates if algebra.depends(constraint.excess, [name])]
+            if row not in self.mixed and not any(algebra.depends(system.rates[name], system.controls) for name in movers):
+                slopes = {name: to_expr(algebra.derivative(constraint.excess, name)) for name in (*movers, TIME)}
+                rate = total([slopes[TIME], *(slopes[name] * system.rates[name] for name in movers)])
+                found.append((row, Constraint(rate, 10 * constraint.size / (self.end - self.start), "", equality=True)))
+        return found
+
+    @property
+    def pointwise(self) -> list[Constraint]:
+        """All that a transcription imposes at chosen points: the path constraints, then the tangencies."""
+        return [*self.path, *(condition for _, condition in self.tangencies)]
+
     def involves(self, constraint: Constraint, names: Any) -> bool:
         return not needed([constraint.excess], self.system.definitions).isdisjoint(names)
+
+    @cached_property
+    def _initial(self) -> casadi.Function:
+        return casadi.Function("initial", [self.symbolic.p], [self.symbolic.initial])
+
+    def initial_state(self, inputs: Array) -> Array:
+        return self._initial(inputs).full().ravel()
 
     def end_at(self, inputs: Array) -> float:
         return float(inputs[list(self.system.inputs).index(self.free_end)]) if self.free_end else self.end

@@ -1,13 +1,13 @@
 """Solve, check, refine: until an independent run confirms the objective and no better control is in sight."""
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epiframe import progress
-from epiframe.collocation.discrete import SHORTEST_INTERVAL, DiscreteProblem, Guess, Iterate, Transcription
-from epiframe.collocation.mesh import Arc, Edge, Interval, Mesh
+from epiframe.collocation.discrete import DiscreteProblem, Guess, Iterate, Transcription
+from epiframe.collocation.mesh import Arc, Mesh
+from epiframe.collocation.mesh_plan import MeshPlan, without_collapsed
 from epiframe.collocation.optimality import SAMPLES, Gap
 from epiframe.collocation.problem import DynamicProblem
 from epiframe.collocation.radau import HIGHEST_DEGREE
@@ -20,10 +20,11 @@ MOST_INTERVALS = 1500
 # Between nodes, a constraint may be exceeded by this many tolerances, relative to its size.
 VIOLATION_ALLOWED = 10
 CHECK_SAMPLES = 17
+LARGE_MODEL = 24
 # An objective below this share of a typical one counts as zero: errors are no longer relative to it.
 NEGLIGIBLE = 1e-6
 # Of the tolerance, the shares for the error of integration and for the distance from the optimum.
-INTEGRATION_SHARE, OPTIMALITY_SHARE = 0.5, 0.3
+INTEGRATION_SHARE, OPTIMALITY_SHARE = 0.5, 0.5
 
 
 class NlpFailure(NoSolutionError):  # noqa: N818
@@ -32,16 +33,25 @@ class NlpFailure(NoSolutionError):  # noqa: N818
 
 @dataclass(frozen=True)
 class Checked:
-    """A solution beside its re-simulation. `size` is what the objective's errors are relative to."""
+    """A solution beside its re-simulation. 
+
+    `own` samples the solution's own polynomials, and `size` is what the objective's errors are relative to.
+    """
 
     iterate: Iterate
     trajectory: Trajectory
+    own: Trajectory
     gap: Gap
     size: float
 
     @property
     def objective_error(self) -> float:
         return abs(self.iterate.objective - self.trajectory.objective) / self.size
+
+
+def highest_degree(problem: DynamicProblem) -> int:
+    """An interval's block of the Newton system costs the cube of its size, so large models keep to low order."""
+    return HIGHEST_DEGREE if len(problem.system.rates) + len(problem.system.controls) <= LARGE_MODEL else 4
 
 
 def check_tolerance(tolerance: float) -> float:
@@ -69,8 +79,8 @@ class Refiner:
         solution = self.transcription.solve(discrete)
         if solution.converged:
             return discrete.read(solution)
-        if guess.warm:
-            return self.solve(mesh, replace(guess, warm=False))
+        if guess.earlier:
+            return self.solve(mesh, replace(guess, earlier=None))
         raise NlpFailure(solution.message, discrete.read(solution))
 
     def resolve(self, mesh: Mesh, last: Iterate) -> Iterate:
@@ -79,7 +89,9 @@ class Refiner:
     def check(self, iterate: Iterate) -> Checked:
         trajectory = self.resimulation.run(iterate.policy, iterate.inputs, CHECK_SAMPLES, check_tolerance(self.tolerance))
         gap = self.principle.gap(iterate.policy, iterate.states, iterate.costates, iterate.inputs)
-        return Checked(iterate, trajectory, gap, self.size(trajectory.objective))
+        polynomials = iterate.states.sample(np.linspace(0, 1, CHECK_SAMPLES))
+        own = self.resimulation.along(iterate.policy, iterate.inputs, polynomials, true_peaks=False)
+        return Checked(iterate, trajectory, own, gap, self.size(trajectory.objective))
 
     def converge(self, iterate: Iterate) -> Checked:
         """Refine from `iterate` until it is verified and optimal."""
@@ -106,14 +118,13 @@ class Refiner:
             iterate,
         )
 
-    def _plan(self, checked: Checked, changes: list[float]) -> "_Plan | None":
+    def _plan(self, checked: Checked, changes: list[float]) -> MeshPlan | None:
         """What to refine, or None when nothing needs it."""
         iterate, trajectory, tolerance = checked.iterate, checked.trajectory, self.tolerance
-        plan = _Plan(iterate.mesh)
+        plan = MeshPlan(iterate.mesh, highest_degree(self.problem))
         inexact = checked.objective_error > INTEGRATION_SHARE * tolerance
         violated = trajectory.violation > VIOLATION_ALLOWED * tolerance
-        if (inexact or violated) and self.problem.path:
-            self._plan_constraints(plan, checked, inexact)
+        self._plan_constraints(plan, checked)
         drift = self._drift(checked)
         if inexact or violated or drift > 1:
             errors = self._integration_errors(checked)
@@ -125,7 +136,7 @@ class Refiner:
         # no longer responds to refinement overrules it.
         if max(changes[-2:]) > OPTIMALITY_SHARE * tolerance / 3:
             self._plan_optimality(plan, checked)
-        if changes[-1] > OPTIMALITY_SHARE * tolerance:
+        if not plan and changes[-1] > OPTIMALITY_SHARE * tolerance:
             for k, interval in enumerate(iterate.mesh.intervals):
                 if Arc.SINGULAR in interval.arcs:
                     plan.bisect(k)
@@ -147,24 +158,24 @@ class Refiner:
         relative = (error / (np.abs(ends) + 1e-3 * _sizes(exact))).max(axis=0) / VIOLATION_ALLOWED
         return np.maximum(weighted, relative) / (INTEGRATION_SHARE * self.tolerance)
 
-    def _plan_constraints(self, plan: "_Plan", checked: Checked, inexact: bool) -> None:
-        """An edge where the solution's own polynomials overshoot a constraint between two nodes."""
-        iterate = checked.iterate
-        own = self.resimulation.along(iterate.policy, iterate.inputs, iterate.states.sample(np.linspace(0, 1, CHECK_SAMPLES)))
-        heights, times = (part.copy() for part in checked.trajectory.worst)
-        allowed = np.full(len(heights), VIOLATION_ALLOWED * self.tolerance / 2)
-        for name, row in self.problem.peaks.items():
-            position = list(self.problem.system.inputs).index(name)
-            heights[row] += (checked.trajectory.inputs - iterate.inputs)[position] / self.problem.path[row].size
-            price = abs(iterate.multipliers[row]) * self.problem.path[row].size / checked.size
-            allowed[row] = self.tolerance / 4 / price if inexact and price else np.inf
-        for row, k in zip(*np.nonzero(heights > allowed[:, None]), strict=True):
-            if np.ptp(own.excess[row, k]) < 30 * heights[row, k] or row in iterate.mesh.intervals[k].riding:
-                plan.improve(k, 1e3)
-            else:
-                plan.cut(k, times[row, k])
+    def _plan_constraints(self, plan: MeshPlan, checked: Checked) -> None:
+        """Edges around the places where the solution's own polynomials overshoot a constraint between nodes."""
+        mesh, (heights, times) = checked.iterate.mesh, checked.own.worst
+        for row, constraint in enumerate(self.problem.path):
+            allowed = VIOLATION_ALLOWED * self.tolerance / 2
+            # An overshoot of a cap earns the objective its shadow price, which must not show either.
+            price = abs(checked.iterate.multipliers[row]) * constraint.size / checked.size
+            if row not in self.problem.mixed and price:
+                loosest = np.inf if row in self.problem.peaks.values() else allowed
+                allowed = np.clip(self.tolerance / 3 / price, self.tolerance / 10, loosest)
+            for k in np.flatnonzero(heights[row] > allowed):
+                excess = heights[row, k] / allowed
+                if np.ptp(checked.own.excess[row, k]) < 30 * heights[row, k] or row in mesh.intervals[k].riding:
+                    plan.improve(k, excess)
+                else:
+                    plan.surround(k, times[row, k], excess)
 
-    def _plan_optimality(self, plan: "_Plan", checked: Checked) -> None:
+    def _plan_optimality(self, plan: MeshPlan, checked: Checked) -> None:
         if self.problem.hold:
             return
         mesh, gap = checked.iterate.mesh, checked.gap
@@ -185,7 +196,7 @@ class Refiner:
             elif corners:
                 for fraction in corners:
                     plan.cut(k, mesh.edges[k] + fraction * (mesh.edges[k + 1] - mesh.edges[k]))
-            elif (checked.trajectory.worst[0][:, k] > -1e-3).any():
+            elif (checked.own.worst[0][:, k] > -1e-3).any():
                 plan.bisect(k)
             else:
                 plan.improve(k, by_interval[k] * len(mesh))
@@ -201,57 +212,3 @@ def _zeros(values: Array) -> list[float]:
     k = np.flatnonzero(values[:-1] * values[1:] < 0)
     fractions = SAMPLES[k] + (SAMPLES[k + 1] - SAMPLES[k]) * values[k] / (values[k] - values[k + 1])
     return [fraction for fraction in fractions if 0.002 < fraction < 0.998]
-
-
-class _Plan:
-    """The changes to make to a mesh."""
-
-    def __init__(self, mesh: Mesh) -> None:
-        self.old = mesh
-        self.cuts: dict[int, list[float]] = defaultdict(list)
-        self.raised: set[int] = set()
-
-    def __bool__(self) -> bool:
-        return bool(self.cuts or self.raised)
-
-    def bisect(self, k: int) -> None:
-        self.cut(k, self.old.edges[k : k + 2].mean())
-
-    def cut(self, k: int, time: float) -> None:
-        left, right = self.old.edges[k : k + 2]
-        margin = 0.002 * (right - left)
-        time = time if left + margin < time < right - margin else (left + right) / 2
-        if all(abs(time - other) > 10 * margin for other in self.cuts[k]):
-            self.cuts[k].append(time)
-
-    def improve(self, k: int, excess: float) -> None:
-        """Raise the order where that can close an error `excess` times too large; else halve the interval."""
-        interval = self.old.intervals[k]
-        if interval.degree + 2 <= HIGHEST_DEGREE and not interval.riding:
-            self.raised.add(k)
-        if k not in self.raised or excess > 300:
-            self.bisect(k)
-
-    def mesh(self) -> Mesh:
-        intervals: list[Interval] = []
-        for k, interval in enumerate(self.old.intervals):
-            improved = replace(interval, degree=interval.degree + 2) if k in self.raised else interval
-            intervals += [improved, *map(improved.from_time, sorted(self.cuts.get(k, ())))]
-        return Mesh(tuple(intervals), self.old.end)
-
-
-def without_collapsed(mesh: Mesh) -> Mesh:
-    """The mesh without the arcs that the optimiser has shrunk to nothing."""
-    starts = [k for k, interval in enumerate(mesh.intervals) if interval.edge is not Edge.LOOSE]
-    kept: list[Interval] = []
-    inherited = None
-    for first, after in zip(starts, [*starts[1:], len(mesh)], strict=True):
-        opening = inherited or mesh.intervals[first]
-        movable = any(item.edge is Edge.JUNCTION for item in (opening, *mesh.intervals[after : after + 1]))
-        if movable and mesh.edges[first + 1] - mesh.edges[first] < 20 * SHORTEST_INTERVAL * (mesh.end - mesh.edges[0]):
-            # Of the two edges that meet, the one that cannot move survives.
-            inherited = opening if opening.edge is not Edge.JUNCTION else None
-            continue
-        kept += [mesh.intervals[first].from_time(opening.start, opening.edge), *mesh.intervals[first + 1 : after]]
-        inherited = None
-    return Mesh(tuple(kept), mesh.end)

@@ -65,7 +65,6 @@ class Resimulation:
     def __init__(self, problem: DynamicProblem) -> None:
         self.problem, symbolic = problem, problem.symbolic
         self._rates = symbolic.function(symbolic.rates)
-        self._initial = casadi.Function("initial", [symbolic.p], [symbolic.initial])
         self._path = symbolic.function(symbolic(item.excess for item in problem.path))
         self._final = symbolic.function(symbolic([problem.objective, *(item.excess for item in problem.final)]))
         self._step = lru_cache(maxsize=16)(self._make_step)
@@ -93,7 +92,7 @@ class Resimulation:
     def states(self, policy: Piecewise, inputs: Array, samples: int, rtol: float, starts: Array | None = None) -> Array:
         """States [state, interval, sample]: from the initial state, or each interval from its own of `starts`."""
         edges, (_, intervals, count) = policy.edges, policy.coefficients.shape
-        initial = self._initial(inputs).full()
+        initial = self.problem.initial_state(inputs)[:, None]
         longest = LONGEST_STEP * (edges[-1] - edges[0]) / np.diff(edges).max()
         longest = 2.0 ** np.floor(np.log2(longest)) if self._drifts else None
         constants = np.vstack(
@@ -127,13 +126,13 @@ class Resimulation:
     def run(self, policy: Piecewise, inputs: Array, samples: int, rtol: float) -> Trajectory:
         return self.along(policy, inputs, self.states(policy, inputs, samples, rtol))
 
-    def along(self, policy: Piecewise, inputs: Array, states: Array) -> Trajectory:
+    def along(self, policy: Piecewise, inputs: Array, states: Array, true_peaks: bool = True) -> Trajectory:
         """The objective and the constraints, given the states at even samples."""
         problem, fractions = self.problem, np.linspace(0, 1, states.shape[-1])
         times, controls = times_in(policy.edges, fractions), policy.sample(fractions)
         flags, inputs = self._flags(policy.edges, inputs)[..., None], inputs.copy()
         (excess,) = at_points(self._path, times, states, controls, inputs, flags)
-        for name, row in problem.peaks.items():
+        for name, row in problem.peaks.items() if true_peaks else ():
             shortfall = summits(times, excess[row])[0].max()
             inputs[list(problem.system.inputs).index(name)] += shortfall
             excess[row] -= shortfall

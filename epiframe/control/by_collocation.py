@@ -13,12 +13,12 @@ from epiframe.collocation.optimal import first_solution, refined
 from epiframe.collocation.refinement import Checked, NlpFailure, Refiner
 from epiframe.collocation.resimulation import Resimulation
 from epiframe.control.feasibility import least_violation
-from epiframe.control.guesses import Candidate, constant_candidates, random_candidates
+from epiframe.control.guesses import Candidate, constant_candidates, random_candidates, typical_objective
 from epiframe.control.problem import ControlProblem
 from epiframe.control.solver import ControlSolution, ControlSolver
 from epiframe.errors import EpiframeError, NoSolutionError
 from epiframe.parallel import attempt_all
-from epiframe.results import number
+from epiframe.results import Array, number
 
 Transcriber = Callable[[DynamicProblem, Mapping[str, Any]], Transcription]
 RETRIES = 3
@@ -39,7 +39,7 @@ class CollocationSolver(ControlSolver):
             policy=iterate.policy,
             objective=iterate.objective,
             costates=iterate.costates,
-            multipliers=iterate.multipliers.tolist(),
+            multipliers=_least_multipliers(problem.dynamic, best).tolist(),
             junctions=[interval.start for interval in mesh.intervals[1:] if interval.edge is not Edge.LOOSE],
             solver=search.solver,
             method=f"Radau collocation on {len(mesh)} intervals of degree {degrees}",
@@ -58,7 +58,7 @@ class _Search:
         self._transcription: Transcription | None = transcribe(problem.dynamic)
         self.solver = self._transcription.solver
         self.candidates = constant_candidates(problem)
-        self.typical = min((abs(item.objective) for item in self.candidates if item.objective), default=1.0)
+        self.typical = typical_objective(self.candidates)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_transcription": None}
@@ -125,7 +125,7 @@ class _Search:
         refiner = Refiner(transcription, resimulation, self.problem.tolerance, self.typical)
         return refined(refiner, first_solution(refiner, candidate.policy, candidate.inputs))
 
-    def _across_stops(self, candidate: Candidate, stops: Any) -> Checked:
+    def _across_stops(self, candidate: Candidate, stops: Array) -> Checked:
         """A free end cannot pass an edge of the mesh, so each stretch between stops is a problem of its own.
 
         The search moves on to a neighbour for as long as the end presses against the stop between them.
@@ -152,7 +152,16 @@ class _Search:
         return min(found.values(), key=lambda checked: checked.trajectory.objective)
 
 
-def _stops(dynamic: DynamicProblem, candidate: Candidate) -> Any:
+def _least_multipliers(dynamic: DynamicProblem, best: Checked) -> Array:
+    """Where a mixed constraint and a control's bound say the same, IPOPT's multiplier is arbitrarily large."""
+    multipliers = best.iterate.multipliers.copy()
+    for row, price in zip(dynamic.mixed, best.gap.prices, strict=True):
+        if multipliers[row] > 1.05 * price and not dynamic.hold and not dynamic.path[row].equality:
+            multipliers[row] = price
+    return multipliers
+
+
+def _stops(dynamic: DynamicProblem, candidate: Candidate) -> Array:
     """The limits of a free end, and the switches and changes of policy between them."""
     earliest, latest = dynamic.bounds[str(dynamic.free_end)]
     times = [*dynamic.fixed_times(latest), *(item.time for item in dynamic.switches.between(dynamic.start, latest, candidate.inputs))]

@@ -45,6 +45,10 @@ def constant_candidates(problem: ControlProblem) -> list[Candidate]:
     return found
 
 
+def typical_objective(candidates: list[Candidate]) -> float:
+    return min((abs(candidate.objective) for candidate in candidates if candidate.objective), default=1.0)
+
+
 def random_candidates(problem: ControlProblem, count: int) -> list[Candidate]:
     random, found = np.random.default_rng(problem.seed), []
     for _ in range(count):

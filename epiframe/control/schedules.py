@@ -50,10 +50,10 @@ def _formula(given: Any, member: Member, start: float, folder: Path) -> Expr:
     table = ScheduleTable.read(given)
     times, values = table.times, table.values
     if table.file:
-        from epiframe.data import read_series
+        from epiframe.data import DataSettings, read_series
 
         column = table.column or member.name
-        series = read_series(folder / table.file, [column], sheet=table.sheet, time_position=0)
+        series = read_series(folder / table.file, [column], DataSettings(sheet=table.sheet, decimal=table.decimal), first_is_time=True)
         if series.dated:
             raise InputError("the first column holds dates; give the model's own times, such as 0, 7, 14")
         times, values = tuple(series.stamps), tuple(series.columns[column])

@@ -14,6 +14,7 @@ class ScheduleTable(Settings):
     values: tuple[Real, ...] = ()
     file: str | None = None
     sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
     column: str | None = None
     between: Literal["steps", "lines"] = "steps"
 

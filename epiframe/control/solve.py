@@ -47,8 +47,7 @@ def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
         baseline = rerun(problem, defaults)
     except NoSolutionError:
         baseline = None
-    typical = abs(baseline.objective) if baseline and math.isfinite(baseline.objective) else 0.0
-    return Solved(solution, run, baseline, verified(problem, solution, run, typical))
+    return Solved(solution, run, baseline, verified(problem, solution, run))
 
 
 class ControlPlan:
@@ -117,10 +116,12 @@ def _shadow_prices(problem: ControlProblem, solved: Solved) -> dict[str, float]:
     if solved.solution.multipliers is None:
         return {}
     constraints, size = (*problem.dynamic.path, *problem.dynamic.final), abs(solved.run.objective)
-    return {
-        item.text: -problem.sign * item.sense * multiplier if abs(multiplier) * item.size > problem.tolerance * size else 0.0
-        for item, multiplier in zip(constraints, solved.solution.multipliers, strict=True)
-    }
+    excesses = np.concatenate([solved.run.worst[0].max(axis=1), solved.run.final_excess])
+    prices = {}
+    for item, multiplier, excess in zip(constraints, solved.solution.multipliers, excesses, strict=True):
+        binds = excess > -1e-3 and abs(multiplier) * item.size > problem.tolerance * size
+        prices[item.text] = -problem.sign * item.sense * multiplier if binds else 0.0
+    return prices
 
 
 def _worries(problem: ControlProblem, solved: Solved, floors: list[str]) -> list[str]:

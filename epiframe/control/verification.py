@@ -8,6 +8,7 @@ from epiframe.collocation import Piecewise
 from epiframe.collocation.discrete import control_scales
 from epiframe.collocation.refinement import NEGLIGIBLE, VIOLATION_ALLOWED, check_tolerance
 from epiframe.collocation.resimulation import Trajectory
+from epiframe.control.guesses import constant_candidates, typical_objective
 from epiframe.control.problem import ControlProblem
 from epiframe.control.solver import ControlSolution
 from epiframe.errors import NoSolutionError
@@ -43,9 +44,11 @@ def rerun(problem: ControlProblem, policy: Piecewise) -> Trajectory:
     return problem.resimulation.run(policy, inputs, samples, check_tolerance(problem.tolerance))
 
 
-def verified(problem: ControlProblem, solution: ControlSolution, run: Trajectory, typical: float) -> Verification:
-    """`typical` is the size of the objective under some other policy, for when the optimum is zero."""
-    size = max(abs(run.objective), NEGLIGIBLE * typical, 1e-300)
+def verified(problem: ControlProblem, solution: ControlSolution, run: Trajectory) -> Verification:
+    size = abs(run.objective)
+    if not abs(solution.objective - run.objective) < problem.tolerance * size / 2:
+        # An optimum of zero has no size of its own to measure errors against.
+        size = max(size, NEGLIGIBLE * typical_objective(constant_candidates(problem)))
     error = abs(solution.objective - run.objective) / size
     fault = _shape_fault(problem, run)
     if not error <= problem.tolerance:
@@ -76,7 +79,7 @@ def _shape_fault(problem: ControlProblem, run: Trajectory) -> str:
 
 
 def _residual(problem: ControlProblem, solution: ControlSolution, run: Trajectory, size: float) -> float | None:
-    if solution.costates is None or problem.hold:
+    if solution.costates is None or len(solution.costates.coefficients) != len(run.states) or problem.hold:
         return None
     edges = np.append(run.times[:, 0], run.times[-1, -1])
     states = Piecewise.fitting(edges, run.states)

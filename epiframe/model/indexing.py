@@ -6,12 +6,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epiframe.errors import InputError, unknown
 from epiframe.expressions import Groups
 from epiframe.expressions.tokens import NAME, canonical
 from epiframe.model.entries import FileEntry
+
+if TYPE_CHECKING:
+    from epiframe.data import Grid
 
 MOST_ENTRIES = 50_000
 
@@ -113,13 +116,13 @@ def values_from_file(source: FileEntry, dimensions: int, folder: Path) -> dict[s
         raise InputError('only a name with one or two indices, such as "N[age]", can be read from a file')
     grid = _read_grid(source, folder)
     if dimensions == 2:
-        return {row: dict(zip(grid.columns, grid.numbers(row), strict=True)) for row in grid.rows}
+        return {row: dict(zip(grid.columns, numbers, strict=True)) for row, numbers in zip(grid.rows, grid.matrix(), strict=True)}
     if source.column is None and len(grid.columns) != 1:
         raise InputError(f"{source.file} has the columns {', '.join(grid.columns)}; choose one with `column`")
     return dict(zip(grid.rows, grid.column(source.column or grid.columns[0]), strict=True))
 
 
-def _read_grid(source: FileEntry, folder: Path) -> Any:
-    from epiframe.data import read_grid
+def _read_grid(source: FileEntry, folder: Path) -> "Grid":
+    from epiframe.data import Grid
 
-    return read_grid(folder / str(source.file), sheet=source.sheet)
+    return Grid(folder / str(source.file), source.sheet, source.decimal)

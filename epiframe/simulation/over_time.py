@@ -1,6 +1,5 @@
 """The functions over time: integral, final, peak, cumulative and incidence."""
 
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -131,13 +130,6 @@ def peak_grid(start: float, end: float, count: int) -> Array:
     """Even steps, and ever finer ones towards the start, where a fast outbreak may be over at once."""
     shares = np.union1d(np.linspace(0, 1, count), np.geomspace(1e-6, 1, count // 8))
     return np.clip(start + (end - start) * shares, start, end)
-
-
-def commonest_step(times: Array) -> float | None:
-    """The commonest gap between ascending times; the shortest of those that tie."""
-    gaps = np.diff(times)
-    counts = Counter(float(f"{gap:.9g}") for gap in gaps if gap > 0)
-    return min(counts, key=lambda gap: (-counts[gap], gap)) if counts else None
 
 
 def series_scope(

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from pydantic import Field, field_validator
 
+from epiframe.data import commonest_step
 from epiframe.errors import Faults, InputError
 from epiframe.expressions import NUMPY, Expr, evaluate, lower_all
 from epiframe.model import Model
 from epiframe.results import Array, Captions
 from epiframe.schema import Formula, Real, Settings
 from epiframe.simulation.integrator import Integrator
-from epiframe.simulation.over_time import OverTime, Solver, commonest_step, peak_grid, series_scope
+from epiframe.simulation.over_time import OverTime, Solver, peak_grid, series_scope
 from epiframe.simulation.result import Curves, SimulationResult, negative_compartments
 from epiframe.simulation.system import System
 
@@ -72,7 +73,7 @@ class SimulationPlan:
                     raise InputError("is required; say when the simulation stops, as in end = 100")
                 self.end = model.value(settings.end) if settings.end else max(settings.times or ())
         self.times = self._checked_times(settings)
-        self.period = settings.period or (settings.times and commonest_step(self.times)) or 1.0
+        self.period = settings.period or (settings.times and commonest_step(settings.times)) or 1.0
 
     def _checked_times(self, settings: SimulateSettings) -> Array:
         if not self.end - self.start > 1e-9 * abs(self.start):

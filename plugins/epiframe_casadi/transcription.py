@@ -11,6 +11,7 @@ from epiframe.plugin import (
     Array,
     DiscreteProblem,
     DynamicProblem,
+    Multipliers,
     NlpSolution,
     Settings,
     Term,
@@ -36,7 +37,7 @@ class CasadiTranscription(Transcription):
         point = casadi.vertcat(symbolic.x, symbolic.u, symbolic.p, symbolic.t, length)
         self.initial = Kernel(point, symbolic.flags, symbolic.initial)
         self.rates = Kernel(point, symbolic.flags, length * symbolic.rates)
-        self.path = [Kernel(point, symbolic.flags, symbolic([item.excess])) for item in problem.path]
+        self.path = [Kernel(point, symbolic.flags, symbolic([item.excess])) for item in problem.pointwise]
         at_end = symbolic([problem.objective, *(item.excess for item in problem.final)])
         self.final = Kernel(point, symbolic.flags, at_end)
         self.terms = [self._term(term, point) for term in problem.terms]
@@ -54,7 +55,8 @@ class CasadiTranscription(Transcription):
             problem,
             discrete.ipopt_options() | self.options.ipopt,
             {"x0": nlp.stacked("guess"), "lbx": nlp.stacked("lower"), "ubx": nlp.stacked("upper")}
-            | {"lbg": nlp.lower, "ubg": nlp.upper},
+            | {"lbg": nlp.lower, "ubg": nlp.upper}
+            | ({"lam_g0": nlp.in_rows(discrete.multiplier_guess)} if discrete.multiplier_guess else {}),
             derivatives,
         )
         return NlpSolution(
@@ -65,9 +67,7 @@ class CasadiTranscription(Transcription):
             states=answer.variables[nlp.states].T,
             coefficients=answer.variables[nlp.coefficients],
             unknowns=answer.variables[nlp.unknowns],
-            defect_multipliers=answer.multipliers[nlp.state_rows[1:]].T,
-            path_multipliers=[answer.multipliers[rows] for rows in nlp.path_rows],
-            final_multipliers=answer.multipliers[nlp.final_rows],
+            multipliers=nlp.sorted_out(answer.multipliers),
         )
 
 
@@ -76,8 +76,8 @@ class _Nlp:
 
     def __init__(self, kernels: CasadiTranscription, discrete: DiscreteProblem) -> None:
         self.discrete, self.problem, self.mesh = discrete, discrete.problem, discrete.mesh
-        self.scale = discrete.states.scale[:, 0]
-        self.states = np.arange(discrete.states.guess.size).reshape(-1, len(self.scale))
+        self.scale = discrete.states.scale.T
+        self.states = np.arange(discrete.states.guess.size).reshape(self.scale.shape)
         self.coefficients = self.states.size + np.arange(len(discrete.coefficients.guess))
         self.unknowns = self.states.size + self.coefficients.size + np.arange(len(discrete.unknowns.guess))
         self.lower: list[float] = []
@@ -87,7 +87,7 @@ class _Nlp:
         self.state_rows = self._rows(np.zeros(self.states.size), 0.0).reshape(self.states.shape)
         self._add_dynamics(kernels)
         self.path_rows = []
-        for kernel, constraint, (points, equal) in zip(kernels.path, self.problem.path, discrete.path_points, strict=True):
+        for kernel, constraint, (points, equal) in zip(kernels.path, self.problem.pointwise, discrete.path_points, strict=True):
             self.path_rows.append(self._rows(np.where(equal, 0.0, -np.inf), 0.0))
             self._repeat(kernel, points, self.path_rows[-1][:, None], 1 / constraint.size)
         self.final_rows = self._rows([0.0 if item.equality else -np.inf for item in self.problem.final], 0.0)
@@ -101,6 +101,14 @@ class _Nlp:
         parts = (self.discrete.states, self.discrete.coefficients, self.discrete.unknowns)
         return np.concatenate([getattr(part, field).T.ravel() for part in parts])
 
+    def sorted_out(self, by_row: Array) -> Multipliers:
+        by_state = by_row[self.state_rows].T
+        return Multipliers(by_state[:, 0], by_state[:, 1:], [by_row[rows] for rows in self.path_rows], by_row[self.final_rows])
+
+    def in_rows(self, given: Multipliers) -> Array:
+        known = np.concatenate([given.initial, given.defects.T.ravel(), *given.path, given.final])
+        return np.pad(known, (0, len(self.lower) - len(known)))
+
     def _rows(self, lower: Any, upper: float) -> Any:
         rows = len(self.lower) + np.arange(len(lower))
         self.lower += list(lower)
@@ -110,12 +118,12 @@ class _Nlp:
     def _add_dynamics(self, kernels: CasadiTranscription) -> None:
         mesh, rows = self.mesh, self.state_rows
         self.linear.add(rows[0], self.states[0], 1.0)
-        self._repeat(kernels.initial, np.array([0]), rows[0], -1 / self.scale)
+        self._repeat(kernels.initial, np.array([0]), rows[0], -1 / self.scale[0])
         for degree in np.unique(mesh.degrees).tolist():
             nodes = mesh.first_nodes[:-1][mesh.degrees == degree][:, None] + np.arange(degree + 1)
-            derivative = radau(degree).derivative[..., None]
+            derivative = radau(degree).derivative[..., None] * self.scale[nodes[:, None, :]] / self.scale[nodes[:, 1:, None]]
             self.linear.add(rows[nodes[:, 1:, None]], self.states[nodes[:, None, :]], derivative)
-        self._repeat(kernels.rates, mesh.points.collocated, rows[1:], -1 / self.scale)
+        self._repeat(kernels.rates, mesh.points.collocated, rows[1:], -1 / self.scale[1:])
 
     def _add_term(self, kernel: Kernel, term: Term) -> None:
         points = np.searchsorted(self.mesh.points.node, self.mesh.nodes_at(term.times))
@@ -124,7 +132,8 @@ class _Nlp:
         places = np.arange(offset.size).reshape(offset.shape)
         for column, (state, times) in enumerate(term.earlier.values(), -len(term.earlier)):
             row = self.problem.system.states.index(state)
-            gather.add(places[:, column], self.states[self.mesh.nodes_at(times), row], self.scale[row])
+            nodes = self.mesh.nodes_at(times)
+            gather.add(places[:, column], self.states[nodes, row], self.scale[nodes, row])
         self.repeats.append(Repeat(kernel, gather, offset, data.T, -1, 1 / self.discrete.objective_scale))
 
     def _keep_edges_in_order(self) -> None:
@@ -135,7 +144,8 @@ class _Nlp:
 
     def _repeat(self, kernel: Kernel, points: Any, rows: Any, factors: Any) -> None:
         flags = self.discrete.flags[:, self.mesh.points.interval[points]].T
-        self.repeats.append(Repeat(kernel, *self._gather(kernel, points), flags, rows, factors))
+        if len(points):
+            self.repeats.append(Repeat(kernel, *self._gather(kernel, points), flags, rows, factors))
 
     def _gather(self, kernel: Kernel, points: Any) -> tuple[Triplets, Array]:
         """A kernel's states, controls, inputs, time and interval length, in real units, at `points`."""
@@ -144,7 +154,7 @@ class _Nlp:
         widths = np.cumsum([len(system.rates), len(system.controls), len(system.inputs), 1, 1])
         x, u, p, time, length, _ = np.split(np.arange(offset.size).reshape(offset.shape), widths, axis=1)
         gather = Triplets()
-        gather.add(x, self.states[mesh.points.node[points]], self.scale)
+        gather.add(x, self.states[mesh.points.node[points]], self.scale[mesh.points.node[points]])
         which, weights = discrete.control_basis
         gather.add(u.T[..., None], self.coefficients[which[:, points]], weights[:, points])
         gather.add(p, self.unknowns[: p.shape[1]], discrete.unknowns.scale[: p.shape[1]])

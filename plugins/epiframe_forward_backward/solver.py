@@ -49,7 +49,7 @@ class ForwardBackward(ControlSolver):
                 return ControlSolution(
                     policy=policy,
                     objective=objective,
-                    costates=Piecewise.through(sweeps.edges, costates),
+                    costates=Piecewise.through(sweeps.edges, np.vstack([costates, sweeps.integral_costates()])),
                     junctions=sweeps.switches,
                     method=f"forward-backward sweep with {len(sweeps.edges) - 1} Runge-Kutta steps",
                 )

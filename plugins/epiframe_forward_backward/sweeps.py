@@ -60,7 +60,7 @@ class Sweeps:
         backward = casadi.Function("backward", [costates, x, later, grid, casadi.vec(ends)], [earlier, wanted, gain])
         self._forward, self._backward, self._derived = forward.mapaccum(count), backward.mapaccum(count), derived
         self._objective = symbolic.function(symbolic([problem.dynamic.objective]))
-        self._initial = casadi.evalf(symbolic.initial).full()
+        self._initial = problem.dynamic.initial_state(np.zeros(0))[:, None]
 
     def _derived_function(self) -> casadi.Function:
         """(t, x, u, λ) -> the costates' rates, the control laws, what they gain in H, and the final costates."""
@@ -83,6 +83,12 @@ class Sweeps:
         """The objective, and the states at the edges."""
         states = np.hstack([self._initial, self._forward(self._initial, self.grid, _by_step(controls)).full()])
         return float(self._objective(self.edges[-1], states[:, -1], controls[:, -1, 1], [], self.grid[2:, -1])), states
+
+    def integral_costates(self) -> Array:
+        """The costate of an integral is its weight in the objective, at all times."""
+        symbolic = self.problem.dynamic.symbolic
+        weights = casadi.gradient(symbolic([self.problem.dynamic.objective]), symbolic.x)[self.size :, :]
+        return symbolic.function(weights)(self.edges[-1], 0, 0, [], self.grid[2:, -1]).full() * np.ones(len(self.edges))
 
     def backward(self, states: Array, controls: Array) -> tuple[Array, Array, float]:
         """The costates at the edges, the controls that their laws ask for, and what those would gain to first order."""

@@ -1,6 +1,7 @@
 """A discrete problem as a Pyomo.DAE model."""
 
 from collections import ChainMap
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class _Formulation:
         self.discrete, self.problem, self.mesh = discrete, discrete.problem, discrete.mesh
         self.system = self.problem.system
         self.times: list[float] = self.mesh.node_times.tolist()
-        self.scale = dict(zip(self.system.states, discrete.states.scale[:, 0].tolist(), strict=True))
+        self.scale = dict(zip(product(self.system.states, self.times), discrete.states.scale.ravel().tolist(), strict=True))
         self.model = core.ConcreteModel()
         self._declare_variables()
         self.scopes: dict[int, dict[str, Any]] = {}
@@ -50,7 +51,7 @@ class _Formulation:
             for edge, moves in zip(self.mesh.edges, discrete.motion, strict=True)
         ]
         point_at = dict(zip(self.times, [0, *self.mesh.points.collocated.tolist()], strict=True))
-        m.state = core.Expression(m.states, m.t, rule=lambda m, name, t: self.scale[name] * m.x[name, t])
+        m.state = core.Expression(m.states, m.t, rule=lambda m, name, t: self.scale[name, t] * m.x[name, t])
         m.control = core.Expression(m.controls, m.t, rule=lambda m, name, t: self._control(name, point_at[t]))
 
     def _control(self, name: str, point: int) -> Any:
@@ -78,15 +79,17 @@ class _Formulation:
         m.initial = core.Constraint(m.states)
         m.ode = core.Constraint(m.states, m.t)
         m.dx_disc_eq = core.Constraint(m.states, m.t)
-        for name, scale in self.scale.items():
-            m.initial[name] = m.x[name, self.times[0]] == lower(system.initial[name], PYOMO, self._scope(0)) / scale
+        for name, initial in system.initial.items():
+            start = (name, self.times[0])
+            m.initial[name] = m.x[start] - lower(initial, PYOMO, self._scope(0)) / self.scale[start] == 0
         for k, (first, degree) in enumerate(zip(mesh.first_nodes.tolist(), mesh.degrees.tolist(), strict=False)):
             times = self.times[first : first + degree + 1]
             nominal, length = times[-1] - times[0], self.edges[k + 1] - self.edges[k]
-            for row, (name, scale) in enumerate(self.scale.items()):
-                values = [m.x[name, t] for t in times]
-                slopes = radau(degree).derivative @ self.discrete.states.guess[row, first : first + degree + 1] / nominal
-                for j, (t, weights) in enumerate(zip(times[1:], radau(degree).derivative.tolist(), strict=True)):
+            for row, name in enumerate(system.states):
+                values, scale = [m.x[name, t] for t in times], self.scale[name, times[-1]]
+                derivative = radau(degree).derivative * [self.scale[name, t] / scale for t in times]
+                slopes = derivative @ self.discrete.states.guess[row, first : first + degree + 1] / nominal
+                for j, (t, weights) in enumerate(zip(times[1:], derivative.tolist(), strict=True)):
                     slope = m.dx[name, t]
                     slope.set_value(float(slopes[j]))
                     rate = lower(system.rates[name], PYOMO, self._scope(first + k + j + 1))
@@ -99,7 +102,7 @@ class _Formulation:
         m.path, m.final = core.Constraint(core.Any), core.Constraint(core.Any)
         imposed = [
             (m.path, (row, point), constraint, point, equal)
-            for row, (constraint, (points, equalities)) in enumerate(zip(self.problem.path, discrete.path_points, strict=True))
+            for row, (constraint, (points, equalities)) in enumerate(zip(self.problem.pointwise, discrete.path_points, strict=True))
             for point, equal in zip(points.tolist(), equalities.tolist(), strict=True)
         ]
         last = len(self.mesh.points.node) - 1

@@ -33,7 +33,7 @@ class Bundled:
 
     name = bundled_ipopt.NAME
 
-    def solve(self, model: Any, options: Mapping[str, Any]) -> Outcome:
+    def solve(self, model: Any, options: Mapping[str, Any], start: Mapping[Any, float] | None = None) -> Outcome:
         from pyomo.repn.plugins.nl_writer import NLWriter
 
         nlp = casadi.NlpBuilder()
@@ -44,6 +44,8 @@ class Bundled:
             nlp.import_nl(str(path))
         problem = {"x": casadi.vertcat(*nlp.x), "f": nlp.f, "g": casadi.vertcat(*nlp.g)}
         values = {"x0": nlp.x_init, "lbx": nlp.x_lb, "ubx": nlp.x_ub, "lbg": nlp.g_lb, "ubg": nlp.g_ub}
+        if start:
+            values["lam_g0"] = [start.get(constraint, 0.0) for constraint in written.constraints]
         answer = bundled_ipopt.solve(problem, options, values, {"expand": True})
         for variable, value in zip(written.variables, answer.variables.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
@@ -56,7 +58,8 @@ class Executable:
         self.path = path
         self.name = f"the executable {path}"
 
-    def solve(self, model: Any, options: Mapping[str, Any]) -> Outcome:
+    def solve(self, model: Any, options: Mapping[str, Any], start: Mapping[Any, float] | None = None) -> Outcome:
+        """Starts without multipliers: those of the constraints are of little use without those of the bounds."""
         from pyomo.environ import SolverFactory, check_optimal_termination
 
         if model.component("dual") is None:

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 from pyomo import core
 
-from epiframe.plugin import Array, DiscreteProblem, DynamicProblem, NlpSolution, Settings, Transcription
+from epiframe.plugin import Array, DiscreteProblem, DynamicProblem, Multipliers, NlpSolution, Settings, Transcription
 from epiframe_pyomo.formulation import formulate
 from epiframe_pyomo.ipopt import find_ipopt
 
@@ -27,11 +27,20 @@ class PyomoTranscription(Transcription):
 
     def solve(self, discrete: DiscreteProblem) -> NlpSolution:
         m = formulate(discrete)
-        outcome = self.ipopt.solve(m, discrete.ipopt_options() | self.options.ipopt)
-
-        def multipliers(component: Any, keys: Any) -> Array:
-            return np.array([outcome.multipliers.get(component[key], 0.0) if key in component else 0.0 for key in keys])
-
+        # In the order of the fields of `Multipliers`. A constraint that no variable enters was left out.
+        groups = [
+            list(m.initial.values()),
+            [m.ode[name, t] for name in m.states for t in list(m.t)[1:]],
+            *([_member(m.path, (row, point)) for point in points.tolist()] for row, (points, _) in enumerate(discrete.path_points)),
+            [_member(m.final, row) for row in range(len(self.problem.final))],
+        ]
+        start = {}
+        if guess := discrete.multiplier_guess:
+            for constraints, values in zip(groups, (guess.initial, guess.defects.ravel(), *guess.path, guess.final), strict=True):
+                start |= dict(zip(constraints, values.tolist(), strict=True))
+            start |= {m.dx_disc_eq[key]: start[constraint] for key, constraint in m.ode.items()}
+        outcome = self.ipopt.solve(m, discrete.ipopt_options() | self.options.ipopt, start)
+        initial, defects, *path, final = (np.array([outcome.multipliers.get(item, 0.0) for item in group]) for group in groups)
         objective = core.value(m.objective, exception=False) if outcome.converged else None
         return NlpSolution(
             converged=outcome.converged,
@@ -41,14 +50,13 @@ class PyomoTranscription(Transcription):
             states=_values(m.x).reshape(discrete.states.guess.shape),
             coefficients=_values(m.coefficient),
             unknowns=_values(m.unknown),
-            defect_multipliers=np.array([multipliers(m.ode, [(name, t) for t in list(m.t)[1:]]) for name in m.states]),
-            path_multipliers=[
-                multipliers(m.path, [(row, point) for point in points.tolist()])
-                for row, (points, _) in enumerate(discrete.path_points)
-            ],
-            final_multipliers=multipliers(m.final, range(len(self.problem.final))),
+            multipliers=Multipliers(initial, defects.reshape(len(initial), -1), path, final),
         )
 
 
 def _values(component: Any) -> Array:
     return np.array([variable.value for variable in component.values()], dtype=float)
+
+
+def _member(component: Any, key: Any) -> Any:
+    return component[key] if key in component else None  # noqa: SIM401

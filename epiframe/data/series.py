@@ -1,0 +1,222 @@
+"""From a table to one value for each time and series."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator
+
+from epiframe.data.cells import Cell, Row, as_cell, folded, read_sheet, shown
+from epiframe.data.clock import Stamp
+from epiframe.data.dates import date_readings
+from epiframe.data.layout import WIDE_TIME, WIDE_VALUE, Table, find_table, lengthened
+from epiframe.data.numbers import MARKS, decimal_mark, is_missing, readings
+from epiframe.data.times import TimeColumn, reason_to_skip
+from epiframe.errors import Faults, InputError, located, unknown
+from epiframe.schema import Settings
+
+
+def _one_or_more(value: Any) -> tuple[Any, ...]:
+    values = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not values or not all(isinstance(item, str | int | float | date) for item in values):
+        raise InputError(f"should be a name or a value, or a list of them, not {value!r:.60}")
+    return values
+
+
+OneOrMore = Annotated[tuple[Any, ...], PlainValidator(_one_or_more)]
+Moment = Annotated[Any, PlainValidator(lambda value: _one_or_more([value])[0])]
+
+
+class DataSettings(Settings):
+    """The keys that say how to read a table."""
+
+    sheet: Moment | None = None
+    time: OneOrMore | None = None
+    where: dict[str, OneOrMore] = Field(default_factory=dict)
+    aggregate: Literal["sum"] | None = None
+    start: Moment | None = None
+    until: Moment | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd", "weeks"] | None = None
+    encoding: str | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was read, and what was not."""
+
+    source: str
+    notes: tuple[str, ...]
+    skipped: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class TimeSeries:
+    """Ascending `stamps`, the `rows` they came from, and the `columns` with NaN for a missing value."""
+
+    stamps: Sequence[Stamp]
+    rows: Sequence[int]
+    columns: Mapping[str, Sequence[float]]
+    dated: bool
+    start: Stamp | None
+    reading: Reading
+
+
+def read_series(source: Any, columns: Sequence[str], settings: DataSettings, first_is_time: bool = False) -> TimeSeries:
+    """`source` is a path or a DataFrame."""
+    with located(file=source if isinstance(source, Path) else "the DataFrame"):
+        names = [*map(str, settings.time or ()), *columns, *settings.where]
+        texts = [value for values in settings.where.values() for value in values if isinstance(value, str)]
+        sheet = read_sheet(source, [*names, *texts], settings.sheet, settings.encoding)
+        table = find_table(sheet, names if settings.time or first_is_time else list(settings.where))
+        if first_is_time:
+            times = [0]
+        else:
+            table = table if settings.time else lengthened(table)
+            times = [table.position(str(name)) for name in settings.time or [WIDE_TIME]]
+        return _Reader(table, times, columns, settings).series(source.name if isinstance(source, Path) else "DataFrame")
+
+
+class _Reader:
+    def __init__(self, table: Table, times: list[int], columns: Sequence[str], settings: DataSettings) -> None:
+        self.table, self.settings = table, settings
+        self.notes = [f"Read as {table.sheet.form}, with the header in row {table.header.number}."]
+        self.warnings: list[str] = []
+        with Faults() as faults:
+            self.sources = {}
+            for name in columns:
+                with faults.at():
+                    self.sources[name] = self._source(name)
+        title = "the header" if table.names[times[0]] == WIDE_TIME else f"column '{table.names[times[0]]}'"
+        dated_start = isinstance(settings.start, date) or isinstance(settings.until, date)
+        with located(title):
+            self.times = TimeColumn(table, times, settings.date_order, settings.decimal, dated_start)
+        self.notes.append(f"The times in {title} are {self.times.form}.")
+
+    def _source(self, name: str) -> tuple[int, int | None]:
+        """(column of values, column of labels): a series is a column, or the rows of `value` labelled with its name."""
+        table = self.table
+        values = table.find(WIDE_VALUE)
+        if table.find(name) is None and values is not None:
+            for position in range(len(table.names)):
+                if folded(name) in {folded(cell) for cell in set(table.column(position))}:
+                    return values, position
+        return table.position(name), None
+
+    def series(self, source: str) -> TimeSeries:
+        start, until = (self._limit(key) for key in ("start", "until"))
+        timed = self._timed(self._selected())
+        kept = [(stamp, row) for stamp, row in timed if (start is None or stamp >= start) and (until is None or stamp <= until)]  # type: ignore[operator]
+        if not kept:
+            span = f"; its times run from {shown(min(timed, key=lambda item: item[0])[0])} to {shown(max(timed, key=lambda item: item[0])[0])}" if timed else ""
+            raise InputError(f"no rows of data are left{span}. Check `where`, `start` and `until`")
+        if len(kept) < len(timed):
+            self.notes.append(f"{len(timed) - len(kept)} values outside `start` and `until` are left out.")
+        by_stamp: dict[Stamp, list[Row]] = {}
+        for stamp, row in sorted(kept, key=lambda item: item[0]):
+            by_stamp.setdefault(stamp, []).append(row)
+        columns = {}
+        with Faults() as faults:
+            for name in self.sources:
+                with faults.at():
+                    columns[name] = self._column(name, by_stamp)
+        stamps = list(by_stamp)
+        self.notes.append(f"{len(stamps)} times are used, from {shown(stamps[0])} to {shown(stamps[-1])}.")
+        skipped = tuple(f"row {number}: {why}" for number, why in sorted(set(self.table.skipped)))
+        reading = Reading(source, tuple(self.notes), skipped, tuple(self.warnings))
+        return TimeSeries(stamps, [rows[0].number for rows in by_stamp.values()], columns, self.times.dated, start, reading)
+
+    def _limit(self, key: str) -> Stamp | None:
+        given = getattr(self.settings, key)
+        with located(f"`{key}`"):
+            return None if given is None else self.times.limit(given, last=key == "until")
+
+    def _selected(self) -> Sequence[Row]:
+        rows = self.table.rows
+        for name, values in self.settings.where.items():
+            position = self.table.position(name)
+            present = dict.fromkeys(row[position] for row in rows)
+            matches = {value: {cell for cell in present if _same(cell, as_cell(value))} for value in values}
+            for value in (value for value, cells in matches.items() if not cells):
+                raise InputError(unknown(f"value of '{name}' in `where`:", str(value), map(shown, present)))
+            wanted = set().union(*matches.values())
+            rows = [row for row in rows if row[position] in wanted]
+        if self.settings.where:
+            used, present_rows = ({row.number for row in part} for part in (rows, self.table.rows))
+            self.notes.append(f"`where` keeps {len(used)} of {len(present_rows)} rows.")
+        return rows
+
+    def _timed(self, rows: Sequence[Row]) -> list[tuple[Stamp, Row]]:
+        timed = [(stamp, row) for row in rows if (stamp := self.times.stamp(row)) is not None]
+        first, last = (timed[0][1].number, timed[-1][1].number) if timed else (0, math.inf)
+        width = len(self.table.header.cells)
+        with Faults() as faults:
+            for row in rows:
+                with faults.at():
+                    if self.times.stamp(row) is None:
+                        has_numbers = any(readings(row[position]) for position, _ in self.sources.values())
+                        why = reason_to_skip(row, self.times.cell(row), has_numbers, first < row.number < last)
+                        self.table.skipped.append((row.number, why))
+                    elif self.table.sheet.delimiter in (",", " ") and any(map(readings, row.cells[width:])):
+                        message = f"has {len(row.cells)} cells where the header has {width}; quote any number or name with a separator in it"
+                        raise InputError(message, f"row {row.number}")
+        return timed
+
+    def _column(self, name: str, by_stamp: Mapping[Stamp, list[Row]]) -> list[float]:
+        position, label = self.sources[name]
+        groups = {stamp: [row for row in rows if label is None or folded(row[label]) == folded(name)] for stamp, rows in by_stamp.items()}
+        self._refuse_repeats(groups)
+        with located(f"column '{name}'"):
+            mark, doubt = self.settings.decimal, ""
+            if mark is None:
+                others = lambda: self.table.other_cells(position, *self.times.positions)  # noqa: E731
+                mark, doubt = decimal_mark(list(dict.fromkeys(self.table.column(position))), others, self.table.sheet.delimiter)
+        self.warnings += [f"in column '{name}', {doubt}"] * bool(doubt)
+        cells = [row[position] for rows in groups.values() for row in rows]
+        if mark == "," and any(isinstance(cell, str) and not cell.isdigit() for cell in cells):
+            self.notes.append(f"Column '{name}' has {MARKS[mark]}; a point marks thousands.")
+        with Faults() as faults:
+            values = [math.fsum(_value(row, position, name, mark, faults) for row in rows) if rows else math.nan for rows in groups.values()]
+        self._note_gaps(name, cells, values, groups)
+        return values
+
+    def _refuse_repeats(self, groups: Mapping[Stamp, list[Row]]) -> None:
+        for stamp, rows in groups.items() if self.settings.aggregate is None else ():
+            if len(rows) > 1:
+                differing = [name for k, name in enumerate(self.table.names) if len({row[k] for row in rows}) > 1 and not readings(rows[0][k])]
+                example = f', as in where = {{ "{differing[0]}" = "{shown(rows[0][self.table.position(differing[0])])}" }}' if differing else ""
+                raise InputError(
+                    f"the time {shown(stamp)} appears {len(rows)} times (rows {', '.join(str(row.number) for row in rows[:6])}). "
+                    f'Add them up with aggregate = "sum", or keep some with `where`{example}'
+                )
+        if self.settings.aggregate and (totals := [row for rows in groups.values() if len(rows) > 1 for row in rows if "total" in map(folded, row.cells)]):
+            raise InputError("is a total, and would be added to its own parts; leave it out with `where`", f"row {totals[0].number}")
+
+    def _note_gaps(self, name: str, cells: list[Cell], values: list[float], groups: Mapping[Stamp, list[Row]]) -> None:
+        if missing := sum(map(math.isnan, values)):
+            partly = " (a sum with a missing part is missing)" if self.settings.aggregate else ""
+            self.notes.append(f"Column '{name}' has no value at {missing} of the times{partly}.")
+        if any(cell in ("-", "--", "–", "—") for cell in cells):
+            self.warnings.append(f"in column '{name}', a dash was read as a missing value; if it means zero, write 0")
+        sizes = Counter(len(rows) for rows in groups.values() if rows)
+        if len(sizes) > 1:
+            self.warnings.append(f"the sums of '{name}' have from {min(sizes)} to {max(sizes)} rows each; check that no row is absent")
+
+
+def _same(cell: Cell, wanted: Cell) -> bool:
+    if folded(cell) == folded(wanted):
+        return True
+    return wanted in (readings(cell) if isinstance(wanted, float) else date_readings(cell)).values()
+
+
+def _value(row: Row, position: int, name: str, mark: str, faults: Faults) -> float:
+    cell = row[position]
+    value = readings(cell).get(mark)
+    if value is None and not is_missing(cell):
+        faults.add(f"'{shown(cell)[:40]}' in column '{name}' is not a number; correct it, or leave the cell empty", f"row {row.number}")
+    return math.nan if value is None else value

@@ -1,0 +1,94 @@
+"""The time column: which rows have a time, and what becomes of those that have none."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta
+
+from epiframe.data.cells import Cell, Row, as_cell, shown
+from epiframe.data.clock import Stamp
+from epiframe.data.dates import ORDERS, date_order, date_readings
+from epiframe.data.layout import Table
+from epiframe.data.numbers import decimal_mark, readings
+from epiframe.errors import InputError
+
+_SUMMARY = re.compile(r"\b(total|jumlah|sum|summe|gesamt|insgesamt|totale|totaal|mean|average|rata-rata)\b", re.IGNORECASE)
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+
+
+class TimeColumn:
+    """Reads the cells of one column, or of year and month (or week) columns, as numbers or as dates."""
+
+    def __init__(self, table: Table, positions: Sequence[int], order: str | None, decimal: str | None, dated_start: bool) -> None:
+        self.positions = positions
+        self.weekly = len(positions) == 2 and bool(re.search("(?i)week|minggu|woche|kw", table.names[positions[1]]))
+        cells = list(dict.fromkeys(map(self.cell, table.rows)))
+        numbers, dates = sum(bool(readings(cell)) for cell in cells), sum(bool(date_readings(cell)) for cell in cells)
+        self.dated = dates >= max(numbers, 1)
+        self.numbers_as_dates = dated_start and not self.dated
+        if self.dated:
+            self.order = order or date_order(cells, lambda: table.other_cells(*positions))
+            in_doubt = any(date_readings(cell).keys() < {*ORDERS} for cell in cells if date_readings(cell))
+            self.form = f"dates, read {ORDERS[self.order]}" if in_doubt else "dates"
+        else:
+            # A time of 1.250 is hardly ever a thousand and more.
+            self.mark = decimal or decimal_mark([*cells, "0.5"] if not any("," in str(cell) for cell in cells) else cells, lambda: table.other_cells(*positions), table.sheet.delimiter)[0]
+            self.form = "numbers"
+        self._known = {cell: self._read(cell) for cell in cells}
+        self.dated |= self.numbers_as_dates
+        self._drop_idle_hours()
+
+    def cell(self, row: Row) -> Cell:
+        if len(self.positions) == 1:
+            return row[self.positions[0]]
+        return ("-W" if self.weekly else "-").join(shown(row[position]) for position in self.positions)
+
+    def stamp(self, row: Row) -> Stamp | None:
+        return self._known[self.cell(row)]
+
+    def _read(self, cell: Cell) -> Stamp | None:
+        if self.dated:
+            return date_readings(cell).get(self.order)
+        number = readings(cell).get(self.mark)
+        return _number_as_date(number) if number is not None and self.numbers_as_dates else number
+
+    def _drop_idle_hours(self) -> None:
+        """Daily reports filed at 17:00 or 18:00 are still one day apart."""
+        stamps = {stamp for stamp in self._known.values() if isinstance(stamp, datetime)}
+        if len({stamp.date() for stamp in stamps}) == len(stamps):
+            self._known = {cell: datetime(*stamp.timetuple()[:3]) if isinstance(stamp, datetime) else stamp for cell, stamp in self._known.items()}
+
+    def limit(self, given: date | float | str, last: bool) -> Stamp:
+        """`start` or `until` in this column's terms. A year as the `last` limit includes all of that year."""
+        cell = as_cell(given)
+        if not self.dated:
+            if isinstance(cell, datetime) or "." not in readings(cell):
+                raise InputError("is a date, but the time column holds numbers; give a number")
+            return readings(cell)["."]
+        if re.fullmatch(r"\d{4}", shown(cell)):
+            return datetime(int(shown(cell)), *((12, 31) if last else (1, 1)))
+        found = date_readings(cell).get(getattr(self, "order", "ymd"))
+        if found is None:
+            raise InputError("must be a date, such as 2020-03-01, because the time column holds dates")
+        return found
+
+
+def _number_as_date(number: float) -> datetime:
+    if number.is_integer() and 1000 < number < 2500:
+        return datetime(int(number), 1, 1)
+    if 10_000 < number < 80_000:
+        return _SPREADSHEET_EPOCH + timedelta(number)
+    raise InputError(f"`start` or `until` is a date, but this column holds numbers, such as {number:g}; give a number")
+
+
+def reason_to_skip(row: Row, time: Cell, has_numbers: bool, inside: bool) -> str:
+    """Why a row without a time is no data; an error if it may be. `inside` is between rows that have one."""
+    text, first = shown(time), next(shown(cell) for cell in row.cells if cell != "")
+    if not has_numbers:
+        return f"has no time and no numbers: {row}"
+    if _SUMMARY.search(str(row)) and not date_readings(text):
+        return f"a total: {row}"
+    if first.startswith("#") or (not inside and not first[0].isdigit() and (":" in first or "*" in first or len(first.split()) > 3)):
+        return f"a note: {row}"
+    if text == "":
+        raise InputError("has numbers but no time; fill it in, or delete the row", f"row {row.number}")
+    raise InputError(f"'{text}' cannot be read as a time like the others; correct it, or delete the row", f"row {row.number}")
