@@ -1,5 +1,6 @@
 """The errors a user can meet, and a collector that reports all of a file's faults at once."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -72,6 +73,17 @@ def located(place: str = "", file: str | Path = "") -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def blaming(backend: str) -> Iterator[None]:
+    """A backend's crash is reported under its name, as one more way of not finding a solution."""
+    try:
+        yield
+    except EpiframeError:
+        raise
+    except Exception as error:
+        raise NoSolutionError(f"the backend '{backend}' crashed: {type(error).__name__}: {error}") from error
+
+
 class Faults:
     """Collects faults while checking goes on; leaving its `with` block raises them together."""
 
@@ -103,6 +115,11 @@ class Faults:
                 yield
         except InputError as error:
             self._found.update(dict.fromkeys(error.faults))
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a label could steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def unknown(kind: str, name: str, valid: Iterable[str]) -> str:

@@ -1,10 +1,14 @@
 """Reading text as people save it, and writing without ever leaving half a file."""
 
 import codecs
+import hashlib
 import os
 import re
 import tomllib
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +31,19 @@ _STRING_OR_COMMENT = re.compile(
 )
 
 
+_log: ContextVar[dict[Path, str] | None] = ContextVar("files_read", default=None)
+
+
+@contextmanager
+def logging_reads() -> Iterator[dict[Path, str]]:
+    """Collects the SHA-256 of every file that is read inside."""
+    token = _log.set(log := {})  # type: ignore[var-annotated]
+    try:
+        yield log
+    finally:
+        _log.reset(token)
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a file of at most `limit` bytes."""
     try:
@@ -35,10 +52,12 @@ def read_bytes(path: Path, limit: int) -> bytes:
     except FileNotFoundError:
         raise InputError(_not_found(path), file=path) from None
     except (OSError, ValueError) as error:
-        reason = "it is a folder" if os.path.isdir(path) else getattr(error, "strerror", error)  # noqa: PTH112
+        reason = "it is a folder" if os.path.isdir(path) else getattr(error, "strerror", error)
         raise InputError(f"cannot be read: {reason}. Give the path of a readable file", file=path) from None
     if len(content) > limit:
         raise InputError(f"is larger than the limit of {limit // MEGABYTE} MB; shorten it", file=path)
+    if (log := _log.get()) is not None:
+        log[path] = hashlib.sha256(content).hexdigest()
     return content
 
 
@@ -89,6 +108,14 @@ def parse_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(_with_plain_punctuation(text))
     except ValueError as error:
         raise InputError(f"is not valid TOML: {error}{_toml_hint(text, str(error))}") from None
+
+
+def key_parts(key: str) -> list[str]:
+    """The parts of a dotted key. Dots inside quotes or brackets do not divide it."""
+    parts = re.findall(r'"[^"]*"|(?:\[[^]]*\]|[^.])+', key)
+    if not parts:
+        raise InputError(f"'{key}' is not a key; write one such as control.backend")
+    return [part.strip().strip('"') for part in parts]
 
 
 def _nesting(structure: str) -> int:

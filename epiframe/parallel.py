@@ -5,6 +5,7 @@ so results do not depend on who runs what.
 """
 
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
@@ -30,6 +31,7 @@ class _Workers:
     cluster: Executor | None = None
 
 
+_one_task_at_a_time = threading.RLock()
 _workers: ContextVar[_Workers | None] = ContextVar("workers", default=None)
 
 
@@ -73,7 +75,7 @@ def attempt_all(
     outcomes: dict[int, Outcome | EpiframeError] = {}
     for position, outcome in _outcomes(task, items, noun):
         outcomes[position] = outcome
-        progress.report(f"{len(outcomes)} of {len(items)} {noun} done")
+        progress.report_progress(f"{len(outcomes)} of {len(items)} {noun} done")
         if finished and not isinstance(outcome, EpiframeError):
             finished(position, outcome)
     return [outcomes[position] for position in range(len(items))]
@@ -142,5 +144,6 @@ def _attempt(task: Callable[[Item], Outcome], item: Item) -> Outcome | EpiframeE
 
 
 def _attempt_alone(task: Callable[[Item], Outcome], item: Item) -> Outcome | EpiframeError:
-    with workers(jobs=1):
+    # CasADi is not safe in threads, which a Dask worker may have several of.
+    with _one_task_at_a_time, workers(jobs=1):
         return _attempt(task, item)

@@ -4,33 +4,85 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from epiframe.collocation import DiscreteProblem, DynamicProblem, Multipliers, NlpSolution, Piecewise, Term, Transcription, bundled_ipopt
+    from epiframe.collocation import (
+        DiscreteProblem,
+        DynamicProblem,
+        Multipliers,
+        NlpSolution,
+        Piecewise,
+        Term,
+        Transcription,
+        bundled_ipopt,
+    )
     from epiframe.collocation.radau import radau
     from epiframe.control.by_collocation import CollocationSolver
     from epiframe.control.pontryagin import Conditions, pontryagin
     from epiframe.control.problem import ControlProblem, control_problem
     from epiframe.control.solver import ControlSolution, ControlSolver
+    from epiframe.errors import Faults, located
     from epiframe.estimation.by_collocation import CollocationEstimator
+    from epiframe.estimation.descent import descend
     from epiframe.estimation.estimator import Estimate, Estimator, LocalEstimator
     from epiframe.estimation.problem import FitProblem, Series, Unknown
-    from epiframe.expressions import Target, lower, lower_all
+    from epiframe.expressions import (
+        Expr,
+        Name,
+        Number,
+        Operation,
+        Target,
+        call,
+        lower,
+        lower_all,
+        names,
+        substitute,
+        to_text,
+        total,
+    )
     from epiframe.expressions.to_casadi import CASADI, stirling_lgamma
+    from epiframe.files import read_text
+    from epiframe.progress import report_progress
     from epiframe.registry import Format
     from epiframe.results import Array
     from epiframe.schema import Count, Settings
 
 # Imported on first use: a control study should not pay for the estimators.
 _HOMES = {
-    "collocation": ("DiscreteProblem", "DynamicProblem", "Multipliers", "NlpSolution", "Piecewise", "Term", "Transcription", "bundled_ipopt"),
+    "collocation": (
+        "DiscreteProblem",
+        "DynamicProblem",
+        "Multipliers",
+        "NlpSolution",
+        "Piecewise",
+        "Term",
+        "Transcription",
+        "bundled_ipopt",
+    ),
     "collocation.radau": ("radau",),
     "control.by_collocation": ("CollocationSolver",),
     "control.pontryagin": ("Conditions", "pontryagin"),
     "control.problem": ("ControlProblem", "control_problem"),
     "control.solver": ("ControlSolution", "ControlSolver"),
     "estimation.by_collocation": ("CollocationEstimator",),
+    "estimation.descent": ("descend",),
+    "progress": ("report_progress",),
     "estimation.estimator": ("Estimate", "Estimator", "LocalEstimator"),
     "estimation.problem": ("FitProblem", "Series", "Unknown"),
-    "expressions": ("Target", "lower", "lower_all"),
+    "errors": ("Faults", "located"),
+    "files": ("read_text",),
+    "expressions": (
+        "Expr",
+        "Name",
+        "Number",
+        "Operation",
+        "Target",
+        "call",
+        "lower",
+        "lower_all",
+        "names",
+        "substitute",
+        "to_text",
+        "total",
+    ),
     "expressions.to_casadi": ("CASADI", "stirling_lgamma"),
     "registry": ("Format",),
     "results": ("Array",),
@@ -38,9 +90,52 @@ _HOMES = {
 }
 
 __all__ = [
-    "CASADI", "Array", "CollocationEstimator", "CollocationSolver", "Conditions", "ControlProblem", "ControlSolution", "ControlSolver", "Count",
-    "DiscreteProblem", "DynamicProblem", "Estimate", "Estimator", "FitProblem", "Format", "LocalEstimator", "Multipliers", "NlpSolution", "Piecewise", "Series", "Settings", "Target", "Term", "Transcription", "Unknown",
-    "bundled_ipopt", "control_problem", "lower", "lower_all", "pontryagin", "radau", "stirling_lgamma",
+    "CASADI",
+    "Array",
+    "CollocationEstimator",
+    "CollocationSolver",
+    "Conditions",
+    "ControlProblem",
+    "ControlSolution",
+    "ControlSolver",
+    "Count",
+    "DiscreteProblem",
+    "DynamicProblem",
+    "Estimate",
+    "Estimator",
+    "Expr",
+    "Faults",
+    "FitProblem",
+    "Format",
+    "LocalEstimator",
+    "Multipliers",
+    "Name",
+    "NlpSolution",
+    "Number",
+    "Operation",
+    "Piecewise",
+    "Series",
+    "Settings",
+    "Target",
+    "Term",
+    "Transcription",
+    "Unknown",
+    "bundled_ipopt",
+    "call",
+    "control_problem",
+    "descend",
+    "located",
+    "lower",
+    "lower_all",
+    "names",
+    "pontryagin",
+    "radau",
+    "read_text",
+    "report_progress",
+    "stirling_lgamma",
+    "substitute",
+    "to_text",
+    "total",
 ]
 
 if not TYPE_CHECKING:

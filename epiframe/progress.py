@@ -22,12 +22,12 @@ def stage(name: str) -> Iterator[None]:
     """Put `name` before everything that is reported inside."""
     token = _context.set((*_context.get(), name))
     try:
-        report()
+        report_progress()
         yield
     finally:
         _context.reset(token)
 
 
-def report(*status: str) -> None:
+def report_progress(*status: str) -> None:
     if listener := _listener.get():
         listener(": ".join((*_context.get(), *status)))

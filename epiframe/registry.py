@@ -1,6 +1,6 @@
 """Finds plugins by entry point. One that is broken is reported, and the others go on working."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -136,14 +136,19 @@ def registry() -> Registry:
     return Registry(sorted(entry_points(group="epiframe"), key=lambda point: (point.name, point.value)))
 
 
-def load_model(name_or_path: str | Path | Model) -> Model:
+def load_model(name_or_path: str | Path) -> Model:
     """A registered model, or the one in a TOML or SBML file."""
-    if isinstance(name_or_path, Model):
-        return name_or_path
     return find_model(name_or_path, Path())
 
 
-def find_model(reference: str | Path, folder: Path) -> Model:
+def find_model(reference: Any, folder: Path) -> Model:
+    """The model that a name, a path or a table stands for."""
+    if isinstance(reference, Model):
+        return reference
+    if isinstance(reference, Mapping):
+        return Model.from_table(reference, folder)
+    if not isinstance(reference, str | Path):
+        raise InputError("should be the name of a model, the path of a model file, or a table")
     path = folder / reference
     if path.suffix.lower() == ".toml":
         return Model.from_file(path)

@@ -3,10 +3,17 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+)
 
 from epiframe.errors import Faults, InputError, unknown
-
 
 UNBOUNDED = ("-inf", "inf")
 
@@ -61,6 +68,7 @@ class Settings(BaseModel):
     """One table of a file. Unknown keys are faults."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, arbitrary_types_allowed=True)
+    _faulty: frozenset[object] = frozenset()
 
     @classmethod
     def read(cls, table: Any, faults: Faults | None = None, place: str = "") -> Self:
@@ -82,9 +90,16 @@ class Settings(BaseModel):
             faults.add(cls._explain(detail), ".".join(map(str, filter(None, (place, *detail["loc"])))))
         faulty = {detail["loc"][0] for detail in details if detail["loc"]}
         try:
-            return cls.model_validate({key: value for key, value in table.items() if key not in faulty})
+            settings = cls.model_validate({key: value for key, value in table.items() if key not in faulty})
         except ValidationError:
             raise InputError([]) from None
+        settings._faulty = frozenset(faulty)
+        return settings
+
+    def lacks(self, key: str) -> bool:
+        """Whether the user gave nothing for `key`, as opposed to something that is already reported as faulty."""
+        value = getattr(self, key)
+        return key not in self._faulty and (value is None or (isinstance(value, dict) and not value))
 
     @classmethod
     def _explain(cls, detail: Mapping[str, Any]) -> str:

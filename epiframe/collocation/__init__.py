@@ -5,4 +5,14 @@ from epiframe.collocation.discrete import DiscreteProblem, Multipliers, NlpSolut
 from epiframe.collocation.piecewise import Piecewise
 from epiframe.collocation.problem import Constraint, DynamicProblem, Term
 
-__all__ = ["Constraint", "DiscreteProblem", "DynamicProblem", "Multipliers", "NlpSolution", "Piecewise", "Term", "Transcription", "bundled_ipopt"]
+__all__ = [
+    "Constraint",
+    "DiscreteProblem",
+    "DynamicProblem",
+    "Multipliers",
+    "NlpSolution",
+    "Piecewise",
+    "Term",
+    "Transcription",
+    "bundled_ipopt",
+]

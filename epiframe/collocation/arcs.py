@@ -50,7 +50,10 @@ def arc_mesh(problem: DynamicProblem, coarse: Checked, linear: Array, riding: bo
         width = np.diff(old.edges)[min(np.searchsorted(old.edges, time, side="right"), len(old)) - 1]
         own = {other for timeline in timelines.values() if time in dict(timeline) for other, _ in timeline}
         # Junctions of two controls that fall together are one; those of one control never are.
-        reach = {other: 0.002 if other in own or kind is not Edge.JUNCTION else 0.3 for other, kind in anchors.items()}
+        reach = {
+            other: 0.002 if other in own or kind is not Edge.JUNCTION else 0.3
+            for other, kind in anchors.items()
+        }
         if all(abs(time - other) > share * width for other, share in (reach | {old.end: 0.002}).items()):
             anchors[time] = Edge.JUNCTION
     times = sorted(anchors)
@@ -63,7 +66,9 @@ def arc_mesh(problem: DynamicProblem, coarse: Checked, linear: Array, riding: bo
         first = _interval(left, anchors[left], labels, len(linear), riding)
         inner = old.edges[(old.edges > left) & (old.edges < right)]
         pieces = max(round(len(inner) * INTERVALS / len(old)), 2)
-        places = np.interp(np.linspace(0, len(inner) + 1, pieces + 1), np.arange(len(inner) + 2), [left, *inner, right])
+        places = np.interp(
+            np.linspace(0, len(inner) + 1, pieces + 1), np.arange(len(inner) + 2), [left, *inner, right]
+        )
         intervals += [first, *map(first.from_time, places[1:-1])]
     return Mesh(tuple(intervals), old.end)
 
@@ -75,7 +80,9 @@ def _interval(start: float, edge: Edge, labels: dict[int, Label], controls: int,
         active = frozenset()
     inside = Arc.SMOOTH if len(active) == len(interior) else Arc.SINGULAR
     arcs = [labels.get(control, Arc.SMOOTH) for control in range(controls)]
-    return Interval(start, edge, DEGREE, tuple(arc if isinstance(arc, Arc) else inside for arc in arcs), active)
+    return Interval(
+        start, edge, DEGREE, tuple(arc if isinstance(arc, Arc) else inside for arc in arcs), active
+    )
 
 
 def _timeline(problem: DynamicProblem, coarse: Checked, control: int) -> list[tuple[float, Label]]:
@@ -86,7 +93,11 @@ def _timeline(problem: DynamicProblem, coarse: Checked, control: int) -> list[tu
     near = AT_BOUND * control_scales(problem, policy)[control]
     active = coarse.own.worst[0].T > ACTIVE
     labels: list[Label] = [
-        Arc.LOWER if value < lower + near else Arc.UPPER if value > upper - near else frozenset(np.flatnonzero(on).tolist())
+        Arc.LOWER
+        if value < lower + near
+        else Arc.UPPER
+        if value > upper - near
+        else frozenset(np.flatnonzero(on).tolist())
         for value, on in zip(values, active, strict=True)
     ]
     runs = _runs(_without_chatter(labels))
@@ -104,7 +115,9 @@ def _timeline(problem: DynamicProblem, coarse: Checked, control: int) -> list[tu
     return _with_braking(timeline, {row for row, _ in problem.tangencies}, edges)
 
 
-def _with_braking(timeline: list[tuple[float, Label]], second_order: set[int], edges: Array) -> list[tuple[float, Label]]:
+def _with_braking(
+    timeline: list[tuple[float, Label]], second_order: set[int], edges: Array
+) -> list[tuple[float, Label]]:
     """Joining or leaving a cap of second order takes a burst at the opposite bound, often too brief to have shown."""
     result = list(timeline)
     ends = [*(time for time, _ in timeline), edges[-1]]
@@ -112,10 +125,14 @@ def _with_braking(timeline: list[tuple[float, Label]], second_order: set[int], e
         if isinstance(label, Arc) or not label & second_order:
             continue
         for side in (-1, 1):
-            beside, beyond = (timeline[j][1] if 0 <= j < len(timeline) else None for j in (k + side, k + 2 * side))
+            beside, beyond = (
+                timeline[j][1] if 0 <= j < len(timeline) else None for j in (k + side, k + 2 * side)
+            )
             if beside in _OPPOSITE and beyond is not _OPPOSITE[beside]:
                 junction = ends[k + (side > 0)]
-                width = min(np.diff(edges)[np.searchsorted(edges, junction) - 1] / 2, (ends[k + 1] - ends[k]) / 4)
+                width = min(
+                    np.diff(edges)[np.searchsorted(edges, junction) - 1] / 2, (ends[k + 1] - ends[k]) / 4
+                )
                 if side < 0:
                     result[result.index(timeline[k])] = (junction + width, label)
                 result.append((junction if side < 0 else junction - width, _OPPOSITE[beside]))
@@ -123,7 +140,10 @@ def _with_braking(timeline: list[tuple[float, Label]], second_order: set[int], e
 
 
 def _runs(labels: list[Label]) -> list[_Run]:
-    groups = [(label, [k for k, _ in same]) for label, same in groupby(enumerate(labels), key=lambda entry: entry[1])]
+    groups = [
+        (label, [k for k, _ in same])
+        for label, same in groupby(enumerate(labels), key=lambda entry: entry[1])
+    ]
     return [_Run(label, places[0], places[-1] + 1) for label, places in groups]
 
 
@@ -141,12 +161,16 @@ def _without_chatter(labels: list[Label]) -> list[Label]:
         lasting = [run for run in runs if not run.short] or [max(runs, key=lambda run: run.after - run.first)]
         for run in runs:
             if run.interior and run.short:
-                nearest = min(lasting, key=lambda other, run=run: max(other.first - run.after, run.first - other.after))  # type: ignore[misc]
+                nearest = min(
+                    lasting, key=lambda other, run=run: max(other.first - run.after, run.first - other.after)
+                )  # type: ignore[misc]
                 labels[run.first : run.after] = [nearest.label] * (run.after - run.first)
     return labels
 
 
-def _sharpened(start: float, end: float, at_upper: float, before: _Run | None, after: _Run | None) -> list[tuple[float, Label]]:
+def _sharpened(
+    start: float, end: float, at_upper: float, before: _Run | None, after: _Run | None
+) -> list[tuple[float, Label]]:
     """A smear between bounds as a jump, or as a pulse, with the same area."""
     left = before.label if before else _OPPOSITE[after.label if after else Arc.LOWER]
     right = after.label if after else _OPPOSITE[left]

@@ -112,9 +112,13 @@ class DiscreteProblem:
         largest = np.where(sizes > 1e-13 * typical, sizes, typical)[:, None]
         largest[largest == 0] = 1.0
         # An outbreak grows by many decades, so until its peak a population is scaled by its size so far.
-        interval_ends = np.append(self.mesh.first_nodes[1], np.repeat(self.mesh.first_nodes[1:], self.mesh.degrees))
+        interval_ends = np.append(
+            self.mesh.first_nodes[1], np.repeat(self.mesh.first_nodes[1:], self.mesh.degrees)
+        )
         so_far = np.maximum.accumulate(np.abs(values), axis=1)[:, interval_ends]
-        seeded = is_population[:, None] & (so_far[:, :1] > 0.01 * smallest_size(self.problem.initial_state(self.guess.inputs)))
+        seeded = is_population[:, None] & (
+            so_far[:, :1] > 0.01 * smallest_size(self.problem.initial_state(self.guess.inputs))
+        )
         scale = np.where(seeded, np.minimum(10 * so_far, largest), largest)
         lower = np.where(is_population, GUARD, -np.inf)[:, None] + np.zeros_like(values)
         return Variables(values / scale, lower, np.full_like(values, np.inf), scale)
@@ -125,7 +129,11 @@ class DiscreteProblem:
         bounds += [(self.problem.start, np.inf)] * len(self._junctions)
         lower, upper = np.array(bounds).reshape(-1, 2).T
         values = np.concatenate([self.guess.inputs, self.mesh.edges[self._junctions]])
-        scale = np.where(np.isfinite(upper - lower), np.minimum(upper - lower, np.abs(values) + (upper - lower) / 20), np.abs(values))
+        scale = np.where(
+            np.isfinite(upper - lower) & (np.abs(values) <= 1e-10 * (upper - lower)),
+            (upper - lower) / 20,
+            np.abs(values),
+        )
         scale[len(self.guess.inputs) :] = self._horizon
         scale[scale == 0] = 1.0
         return Variables(values / scale, lower / scale, upper / scale, scale)
@@ -141,7 +149,10 @@ class DiscreteProblem:
         if problem.system.crossings and len(inputs):
             for switch in problem.switches.between(problem.start, mesh.end, inputs):
                 motion[np.argmin(np.abs(mesh.edges - switch.time)), : len(inputs)] += switch.gradient
-        anchors = [*(k for k, interval in enumerate(mesh.intervals) if interval.edge is not Edge.LOOSE), len(mesh)]
+        anchors = [
+            *(k for k, interval in enumerate(mesh.intervals) if interval.edge is not Edge.LOOSE),
+            len(mesh),
+        ]
         for column in np.flatnonzero(motion.any(axis=0)):
             motion[:, column] = np.interp(mesh.edges, mesh.edges[anchors], motion[anchors, column])
         return motion * self.unknowns.scale
@@ -156,7 +167,9 @@ class DiscreteProblem:
     def _layout(self) -> tuple[Indices, Indices]:
         """For [control, interval]: its first coefficient, and how many it has."""
         mesh, hold = self.mesh, self.problem.hold
-        counts = np.array([[arc.coefficients(item.degree) for arc in item.arcs] for item in mesh.intervals], int).T
+        counts = np.array(
+            [[arc.coefficients(item.degree) for arc in item.arcs] for item in mesh.intervals], int
+        ).T
         if hold:
             middles = (mesh.edges[:-1] + mesh.edges[1:]) / 2
             stretch = np.unique((middles - self.problem.start) // hold, return_inverse=True)[1]
@@ -200,7 +213,9 @@ class DiscreteProblem:
         for row, constraint in enumerate(problem.path):
             riding = np.array([constraint.equality or row in item.riding for item in self.mesh.intervals])
             # A left end repeats the point before it, unless something can jump there.
-            jumps = (flags_change & problem.involves(constraint, problem.system.flags)) | (row in problem.mixed)
+            jumps = (flags_change & problem.involves(constraint, problem.system.flags)) | (
+                row in problem.mixed
+            )
             entering = np.append(riding[1:] & ~riding[:-1] & ~jumps[1:], False)
             arrivals.append(np.flatnonzero(entering[points.interval] & (points.fraction == 1)))
             jumps[0] |= problem.involves(constraint, problem.system.inputs)
@@ -217,14 +232,20 @@ class DiscreteProblem:
         if earlier is None:
             return None
         # Just inside each interval, since costates jump where a constraint starts to bind.
-        times = self.mesh.point_times - 1e-9 * np.diff(self.mesh.edges)[points.interval] * (points.fraction - 0.5)
+        times = self.mesh.point_times - 1e-9 * np.diff(self.mesh.edges)[points.interval] * (
+            points.fraction - 0.5
+        )
         costates = earlier.costates.at(times[points.collocated])
-        sizes = np.array([item.size for item in (*self.problem.path, *self.problem.final)]) / self.objective_scale
+        sizes = (
+            np.array([item.size for item in (*self.problem.path, *self.problem.final)]) / self.objective_scale
+        )
         path = [
             size * np.diff(np.interp(times[chosen], *accrued, left=0.0), prepend=0.0)
             for (chosen, _), accrued, size in zip(self.path_points, earlier.accrued, sizes, strict=False)
         ]
-        defects = -costates * points.weight[points.collocated] * self.states.scale[:, 1:] / self.objective_scale
+        defects = (
+            -costates * points.weight[points.collocated] * self.states.scale[:, 1:] / self.objective_scale
+        )
         initial = -earlier.costates.coefficients[:, 0, 0] * self.states.scale[:, 0] / self.objective_scale
         final = (earlier.multipliers * sizes)[len(path) :]
         path += [np.zeros(len(chosen)) for chosen, _ in self.path_points[len(path) :]]
@@ -235,12 +256,20 @@ class DiscreteProblem:
         bounds = 100 + len(self.coefficients.guess) + sum(len(points) for points, _ in self.path_points)
         # Scaling is done here, in the problem's own terms. Every bound adds the last barrier
         # parameter to the objective's error, so that must fall well below the tolerance.
-        options |= {"nlp_scaling_method": "none", "bound_relax_factor": 1e-12, "acceptable_tol": options["tol"] * 100}
+        options |= {
+            "nlp_scaling_method": "none",
+            "bound_relax_factor": 1e-12,
+            "acceptable_tol": options["tol"] * 100,
+        }
         options |= {"compl_inf_tol": max(self.tolerance / 30 / bounds, 1e-14), "diverging_iterates_tol": 1e12}
         # MUMPS's default permutation doubles the time that large problems take.
         options["mumps_permuting_scaling"] = 0
         push = 1e-5 if self.guess.earlier else 1e-2
-        return options | {"mu_init": 1e-7 if self.guess.earlier else 1e-3, "bound_push": push, "bound_frac": push}
+        return options | {
+            "mu_init": 1e-7 if self.guess.earlier else 1e-3,
+            "bound_push": push,
+            "bound_frac": push,
+        }
 
     def read(self, solution: NlpSolution) -> "Iterate":
         """A transcription's answer in real units, with the costates that its multipliers stand for."""
@@ -250,8 +279,13 @@ class DiscreteProblem:
         costates = np.zeros((len(defects), len(mesh.points.node)))
         costates[:, mesh.points.collocated] = -defects / mesh.points.weight[mesh.points.collocated]
         from_left = np.concatenate([radau(degree).derivative[:, 0] for degree in mesh.degrees.tolist()])
-        costates[:, mesh.points.fraction == 0] = np.add.reduceat(defects * from_left, mesh.first_nodes[:-1], axis=1)
-        multipliers = [*(part.sum() for part in solution.multipliers.path[: len(problem.path)]), *solution.multipliers.final]
+        costates[:, mesh.points.fraction == 0] = np.add.reduceat(
+            defects * from_left, mesh.first_nodes[:-1], axis=1
+        )
+        multipliers = [
+            *(part.sum() for part in solution.multipliers.path[: len(problem.path)]),
+            *solution.multipliers.final,
+        ]
         unknowns = np.clip(solution.unknowns, self.unknowns.lower, self.unknowns.upper) * self.unknowns.scale
         return Iterate(
             mesh=mesh,
@@ -260,10 +294,14 @@ class DiscreteProblem:
             policy=self._policy(mesh, solution.coefficients),
             costates=mesh.polynomials(costates),
             objective=solution.objective * scale,
-            multipliers=np.array(multipliers) * scale / [item.size for item in (*problem.path, *problem.final)],
+            multipliers=np.array(multipliers)
+            * scale
+            / [item.size for item in (*problem.path, *problem.final)],
             accrued=[
                 (mesh.point_times[chosen], np.cumsum(part) * scale / constraint.size)
-                for (chosen, _), part, constraint in zip(self.path_points, solution.multipliers.path, problem.path, strict=False)
+                for (chosen, _), part, constraint in zip(
+                    self.path_points, solution.multipliers.path, problem.path, strict=False
+                )
             ],
         )
 
@@ -288,7 +326,7 @@ def control_scales(problem: DynamicProblem, policy: Piecewise) -> Array:
 
 @dataclass(frozen=True)
 class Iterate:
-    """The solution on one mesh. 
+    """The solution on one mesh.
 
     `multipliers` holds one sum for each path and each final constraint, and `accrued` the times and
     running sums of each path constraint's.

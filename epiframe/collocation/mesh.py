@@ -68,7 +68,9 @@ class Mesh:
     end: float
 
     @classmethod
-    def even(cls, problem: DynamicProblem, inputs: Array, count: int, degree: int, arcs: tuple[Arc, ...] = ()) -> "Mesh":
+    def even(
+        cls, problem: DynamicProblem, inputs: Array, count: int, degree: int, arcs: tuple[Arc, ...] = ()
+    ) -> "Mesh":
         """About `count` intervals, with an edge at every switch and fixed time."""
         start, end = problem.start, problem.end_at(inputs)
         switches = np.array([switch.time for switch in problem.switches.between(start, end, inputs)])
@@ -132,7 +134,9 @@ class Mesh:
         return Piecewise(self.edges, coefficients)
 
     def moved(self, edges: Array) -> "Mesh":
-        intervals = (item.from_time(start, item.edge) for item, start in zip(self.intervals, edges[:-1], strict=True))
+        intervals = (
+            item.from_time(start, item.edge) for item, start in zip(self.intervals, edges[:-1], strict=True)
+        )
         return Mesh(tuple(intervals), float(edges[-1]))
 
     def bisected(self, chosen: Iterable[int]) -> "Mesh":
@@ -143,7 +147,9 @@ class Mesh:
 FOLLOWING = np.linspace(0, 1, 13)
 
 
-def following(mesh: Mesh, sample: Callable[[Array], Array], accuracy: float, most: int) -> tuple[Mesh, Piecewise]:
+def following(
+    mesh: Mesh, sample: Callable[[Array], Array], accuracy: float, most: int
+) -> tuple[Mesh, Piecewise]:
     """`mesh`, bisected until polynomials follow a trajectory to `accuracy`, and those polynomials.
 
     `sample(edges)` gives the states [state, interval, fraction] at `FOLLOWING`. A growing state is held to

@@ -62,10 +62,15 @@ def without_collapsed(mesh: Mesh) -> Mesh:
     for first, after in zip(starts, [*starts[1:], len(mesh)], strict=True):
         opening = inherited or mesh.intervals[first]
         movable = any(item.edge is Edge.JUNCTION for item in (opening, *mesh.intervals[after : after + 1]))
-        if movable and mesh.edges[first + 1] - mesh.edges[first] < 20 * SHORTEST_INTERVAL * (mesh.end - mesh.edges[0]):
+        if movable and mesh.edges[first + 1] - mesh.edges[first] < 20 * SHORTEST_INTERVAL * (
+            mesh.end - mesh.edges[0]
+        ):
             # Of the two edges that meet, the one that cannot move survives.
             inherited = opening if opening.edge is not Edge.JUNCTION else None
             continue
-        kept += [mesh.intervals[first].from_time(opening.start, opening.edge), *mesh.intervals[first + 1 : after]]
+        kept += [
+            mesh.intervals[first].from_time(opening.start, opening.edge),
+            *mesh.intervals[first + 1 : after],
+        ]
         inherited = None
     return Mesh(tuple(kept), mesh.end)

@@ -31,9 +31,13 @@ def first_solution(refiner: Refiner, policy: Piecewise, inputs: Array, stepwise:
         samples[:] = [refiner.resimulation.states(policy.on(edges), inputs, len(FOLLOWING), ROUGH_RTOL)]
         return samples[0]
 
-    mesh, states = following(Mesh.even(problem, inputs, count, degree, arcs), sample, ROUGH_ACCURACY, most=300)
+    mesh, states = following(
+        Mesh.even(problem, inputs, count, degree, arcs), sample, ROUGH_ACCURACY, most=300
+    )
     rough = refiner.resimulation.along(policy.on(mesh.edges), inputs, samples[0])
-    return refiner.solve(mesh, Guess(rough.inputs, states, policy, max(abs(rough.objective), refiner.typical)))
+    return refiner.solve(
+        mesh, Guess(rough.inputs, states, policy, max(abs(rough.objective), refiner.typical))
+    )
 
 
 def refined(refiner: Refiner, iterate: Iterate) -> Checked:
@@ -48,10 +52,14 @@ def refined(refiner: Refiner, iterate: Iterate) -> Checked:
             if _arcs_are_right(refiner, sharp, coarse):
                 return sharp
         # Look closer wherever a control changes: an arc may be hiding there.
-        steps = np.abs(np.diff(iterate.policy.coefficients[refiner.principle.linear, :, 0], axis=1)).sum(axis=0)
+        steps = np.abs(np.diff(iterate.policy.coefficients[refiner.principle.linear, :, 0], axis=1)).sum(
+            axis=0
+        )
         loss = coarse.gap.loss.sum(axis=0)
         changing = np.convolve(steps > steps.max() / 50, [1, 1]) > 0
-        iterate = refiner.resolve(iterate.mesh.bisected(np.flatnonzero(changing | (loss > loss.max() / 20))), iterate)
+        iterate = refiner.resolve(
+            iterate.mesh.bisected(np.flatnonzero(changing | (loss > loss.max() / 20))), iterate
+        )
     return refiner.converge(iterate)
 
 
@@ -60,8 +68,12 @@ def _arcs_are_right(refiner: Refiner, sharp: Checked, coarse: Checked) -> bool:
     allowed = refiner.tolerance * sharp.size
     constraints = (*refiner.problem.path, *refiner.problem.final)
     # The coarse solution gains from whatever it oversteps between its nodes.
-    unearned = np.abs(coarse.iterate.multipliers) @ (coarse.trajectory.violations * [item.size for item in constraints])
+    unearned = np.abs(coarse.iterate.multipliers) @ (
+        coarse.trajectory.violations * [item.size for item in constraints]
+    )
     if sharp.trajectory.objective > coarse.trajectory.objective + unearned + allowed:
         return False
-    at_bound = np.array([[arc in (Arc.LOWER, Arc.UPPER) for arc in item.arcs] for item in sharp.iterate.mesh.intervals])
+    at_bound = np.array(
+        [[arc in (Arc.LOWER, Arc.UPPER) for arc in item.arcs] for item in sharp.iterate.mesh.intervals]
+    )
     return bool(sharp.gap.loss[at_bound.T].sum() <= 10 * OPTIMALITY_SHARE * allowed)

@@ -52,7 +52,9 @@ class MinimumPrinciple:
         flags = problem.switches.flags(times.mean(axis=1), inputs)[..., None]
         slope, curvature, excess, normals = map(
             np.nan_to_num,
-            at_points(self._terms, times, states.sample(SAMPLES), controls, inputs, flags, costates.sample(SAMPLES)),
+            at_points(
+                self._terms, times, states.sample(SAMPLES), controls, inputs, flags, costates.sample(SAMPLES)
+            ),
         )
         scales = control_scales(problem, policy)[:, None, None]
         lower, upper = (bound[:, None, None] - controls for bound in problem.control_bounds.T)
@@ -69,8 +71,14 @@ class MinimumPrinciple:
         unused = -(multipliers * excess).sum(axis=0) / len(controls)
         loss = -(pull * step + curvature * step**2 / 2) + unused
         unconstrained = excess + (normals * np.clip(-slope / curvature, lower, upper)).sum(axis=1)
-        margins = np.concatenate([np.stack([free - lower, upper - free], 1).reshape(-1, *times.shape), unconstrained])
-        return Gap(np.trapezoid(loss, SAMPLES) * np.diff(edges), margins, np.trapezoid(multipliers, SAMPLES) @ np.diff(edges))
+        margins = np.concatenate(
+            [np.stack([free - lower, upper - free], 1).reshape(-1, *times.shape), unconstrained]
+        )
+        return Gap(
+            np.trapezoid(loss, SAMPLES) * np.diff(edges),
+            margins,
+            np.trapezoid(multipliers, SAMPLES) @ np.diff(edges),
+        )
 
 
 @dataclass(frozen=True)

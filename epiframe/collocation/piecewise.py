@@ -51,7 +51,9 @@ class Piecewise:
         times = np.asarray(times, float)
         interval = np.clip(np.searchsorted(self.edges, times, side="right") - 1, 0, len(self.edges) - 2)
         fractions = np.clip((times - self.edges[interval]) / np.diff(self.edges)[interval], 0, 1)
-        return (self.coefficients[:, interval] * bernstein(self.coefficients.shape[-1], fractions)).sum(axis=-1)
+        return (self.coefficients[:, interval] * bernstein(self.coefficients.shape[-1], fractions)).sum(
+            axis=-1
+        )
 
     def sample(self, fractions: Array) -> Array:
         """The values [function, interval, fraction]."""

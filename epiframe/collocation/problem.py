@@ -86,7 +86,9 @@ class DynamicProblem:
     @cached_property
     def mixed(self) -> list[int]:
         """The path constraints in which a control appears."""
-        return [row for row, constraint in enumerate(self.path) if self.involves(constraint, self.system.controls)]
+        return [
+            row for row, constraint in enumerate(self.path) if self.involves(constraint, self.system.controls)
+        ]
 
     @cached_property
     def tangencies(self) -> list[tuple[int, Constraint]]:
@@ -97,13 +99,21 @@ class DynamicProblem:
         system, found = self.system, []
         if not (system.controls and self.path):
             return []
-        algebra = Algebra({name: expr for name, expr in system.definitions.items() if name not in system.flags})
+        algebra = Algebra(
+            {name: expr for name, expr in system.definitions.items() if name not in system.flags}
+        )
         for row, constraint in enumerate(self.path):
             movers = [name for name in system.rates if algebra.depends(constraint.excess, [name])]
-            if row not in self.mixed and not any(algebra.depends(system.rates[name], system.controls) for name in movers):
-                slopes = {name: to_expr(algebra.derivative(constraint.excess, name)) for name in (*movers, TIME)}
+            if row not in self.mixed and not any(
+                algebra.depends(system.rates[name], system.controls) for name in movers
+            ):
+                slopes = {
+                    name: to_expr(algebra.derivative(constraint.excess, name)) for name in (*movers, TIME)
+                }
                 rate = total([slopes[TIME], *(slopes[name] * system.rates[name] for name in movers)])
-                found.append((row, Constraint(rate, 10 * constraint.size / (self.end - self.start), "", equality=True)))
+                found.append(
+                    (row, Constraint(rate, 10 * constraint.size / (self.end - self.start), "", equality=True))
+                )
         return found
 
     @property

@@ -60,7 +60,10 @@ def elevation(count: int, target: int) -> Array:
     """Takes `count` coefficients to the `target` coefficients of the same polynomial."""
     return np.array(
         [
-            [comb(count - 1, j) * comb(target - count, i - j) / comb(target - 1, i) if i >= j else 0.0 for j in range(count)]
+            [
+                comb(count - 1, j) * comb(target - count, i - j) / comb(target - 1, i) if i >= j else 0.0
+                for j in range(count)
+            ]
             for i in range(target)
         ]
     )

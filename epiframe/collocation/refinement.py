@@ -27,13 +27,13 @@ NEGLIGIBLE = 1e-6
 INTEGRATION_SHARE, OPTIMALITY_SHARE = 0.5, 0.5
 
 
-class NlpFailure(NoSolutionError):  # noqa: N818
+class NlpFailure(NoSolutionError):
     """IPOPT did not converge. `message` is its own word for why."""
 
 
 @dataclass(frozen=True)
 class Checked:
-    """A solution beside its re-simulation. 
+    """A solution beside its re-simulation.
 
     `own` samples the solution's own polynomials, and `size` is what the objective's errors are relative to.
     """
@@ -62,7 +62,9 @@ def check_tolerance(tolerance: float) -> float:
 class Refiner:
     """`typical` is the size of the objective under some ordinary policy."""
 
-    def __init__(self, transcription: Transcription, resimulation: Resimulation, tolerance: float, typical: float) -> None:
+    def __init__(
+        self, transcription: Transcription, resimulation: Resimulation, tolerance: float, typical: float
+    ) -> None:
         self.problem: DynamicProblem = transcription.problem
         self.transcription, self.resimulation = transcription, resimulation
         self.tolerance, self.typical = tolerance, typical
@@ -74,7 +76,7 @@ class Refiner:
 
     def solve(self, mesh: Mesh, guess: Guess) -> Iterate:
         self.solves += 1
-        progress.report(f"solve {self.solves}, on {len(mesh)} intervals")
+        progress.report_progress(f"solve {self.solves}, on {len(mesh)} intervals")
         discrete = DiscreteProblem(self.problem, mesh, guess, self.tolerance)
         solution = self.transcription.solve(discrete)
         if solution.converged:
@@ -87,7 +89,9 @@ class Refiner:
         return self.solve(mesh, last.as_guess(self.size(last.objective)))
 
     def check(self, iterate: Iterate) -> Checked:
-        trajectory = self.resimulation.run(iterate.policy, iterate.inputs, CHECK_SAMPLES, check_tolerance(self.tolerance))
+        trajectory = self.resimulation.run(
+            iterate.policy, iterate.inputs, CHECK_SAMPLES, check_tolerance(self.tolerance)
+        )
         gap = self.principle.gap(iterate.policy, iterate.states, iterate.costates, iterate.inputs)
         polynomials = iterate.states.sample(np.linspace(0, 1, CHECK_SAMPLES))
         own = self.resimulation.along(iterate.policy, iterate.inputs, polynomials, true_peaks=False)
@@ -152,7 +156,9 @@ class Refiner:
         """Each interval's own error, weighted by what it does to the objective; the sum should stay below 1."""
         iterate = checked.iterate
         starts, ends = iterate.states.coefficients[..., 0], iterate.states.coefficients[..., -1]
-        exact = self.resimulation.states(iterate.policy, iterate.inputs, CHECK_SAMPLES, check_tolerance(self.tolerance), starts)
+        exact = self.resimulation.states(
+            iterate.policy, iterate.inputs, CHECK_SAMPLES, check_tolerance(self.tolerance), starts
+        )
         error = np.abs(exact[..., -1] - ends)
         weighted = (error * np.abs(iterate.costates.coefficients[..., -1])).sum(axis=0) / checked.size
         relative = (error / (np.abs(ends) + 1e-3 * _sizes(exact))).max(axis=0) / VIOLATION_ALLOWED
@@ -170,7 +176,10 @@ class Refiner:
                 allowed = np.clip(self.tolerance / 3 / price, self.tolerance / 10, loosest)
             for k in np.flatnonzero(heights[row] > allowed):
                 excess = heights[row, k] / allowed
-                if np.ptp(checked.own.excess[row, k]) < 30 * heights[row, k] or row in mesh.intervals[k].riding:
+                if (
+                    np.ptp(checked.own.excess[row, k]) < 30 * heights[row, k]
+                    or row in mesh.intervals[k].riding
+                ):
                     plan.improve(k, excess)
                 else:
                     plan.surround(k, times[row, k], excess)

@@ -53,7 +53,9 @@ def summits(times: Array, values: Array) -> tuple[Array, Array]:
     last = values.shape[-1] - 1
     top = values.argmax(axis=-1)
     middle = np.clip(top, 1, last - 1)
-    before, at, after = (np.take_along_axis(values, (middle + side)[..., None], -1)[..., 0] for side in (-1, 0, 1))
+    before, at, after = (
+        np.take_along_axis(values, (middle + side)[..., None], -1)[..., 0] for side in (-1, 0, 1)
+    )
     slope, bend = (after - before) / 2, before - 2 * at + after
     with np.errstate(all="ignore"):
         shift = np.where(bend < 0, np.clip(-slope / bend, -1, 1), top - middle)
@@ -66,7 +68,9 @@ class Resimulation:
         self.problem, symbolic = problem, problem.symbolic
         self._rates = symbolic.function(symbolic.rates)
         self._path = symbolic.function(symbolic(item.excess for item in problem.path))
-        self._final = symbolic.function(symbolic([problem.objective, *(item.excess for item in problem.final)]))
+        self._final = symbolic.function(
+            symbolic([problem.objective, *(item.excess for item in problem.final)])
+        )
         self._step = lru_cache(maxsize=16)(self._make_step)
         self._drifts = problem.system.drifts
 
@@ -74,13 +78,19 @@ class Resimulation:
     def principle(self) -> MinimumPrinciple:
         return MinimumPrinciple(self.problem)
 
-    def _make_step(self, count: int, samples: int, rtol: float, atol: float, longest: float | None) -> casadi.Function:
+    def _make_step(
+        self, count: int, samples: int, rtol: float, atol: float, longest: float | None
+    ) -> casadi.Function:
         """(state, constants) -> (state at the end, states at the samples), for one interval mapped to [0, 1]."""
         symbolic = self.problem.symbolic
         fraction, start, length = (casadi.SX.sym(name) for name in ("fraction", "start", "length"))
         coefficients = casadi.SX.sym("coefficients", count, symbolic.u.numel())
-        basis = column(comb(count - 1, k) * fraction**k * (1 - fraction) ** (count - 1 - k) for k in range(count))
-        rates = self._rates(start + length * fraction, symbolic.x, coefficients.T @ basis, symbolic.p, symbolic.flags)
+        basis = column(
+            comb(count - 1, k) * fraction**k * (1 - fraction) ** (count - 1 - k) for k in range(count)
+        )
+        rates = self._rates(
+            start + length * fraction, symbolic.x, coefficients.T @ basis, symbolic.p, symbolic.flags
+        )
         constants = casadi.vertcat(start, length, symbolic.p, symbolic.flags, casadi.vec(coefficients))
         ode = {"t": fraction, "x": symbolic.x, "p": constants, "ode": length * rates}
         stops = np.linspace(0, 1, samples)[1:].tolist()
@@ -89,7 +99,9 @@ class Resimulation:
         path = flow(x0=state, p=given)["xf"]
         return casadi.Function("step", [state, given], [path[:, -1], path])
 
-    def states(self, policy: Piecewise, inputs: Array, samples: int, rtol: float, starts: Array | None = None) -> Array:
+    def states(
+        self, policy: Piecewise, inputs: Array, samples: int, rtol: float, starts: Array | None = None
+    ) -> Array:
         """States [state, interval, sample]: from the initial state, or each interval from its own of `starts`."""
         edges, (_, intervals, count) = policy.edges, policy.coefficients.shape
         initial = self.problem.initial_state(inputs)[:, None]
@@ -115,10 +127,14 @@ class Resimulation:
             except RuntimeError:
                 continue
             first = np.hstack([initial, ends.full()[:, :-1]]) if starts is None else starts
-            states = np.concatenate([first[..., None], path.full().reshape(len(first), intervals, -1)], axis=2)
+            states = np.concatenate(
+                [first[..., None], path.full().reshape(len(first), intervals, -1)], axis=2
+            )
             if np.isfinite(states).all():
                 return states
-        raise NoSolutionError("the model cannot be integrated under these controls: it blows up or a rate is NaN")
+        raise NoSolutionError(
+            "the model cannot be integrated under these controls: it blows up or a rate is NaN"
+        )
 
     def _flags(self, edges: Array, inputs: Array) -> Array:
         return self.problem.switches.flags((edges[:-1] + edges[1:]) / 2, inputs)
@@ -136,7 +152,9 @@ class Resimulation:
             shortfall = summits(times, excess[row])[0].max()
             inputs[list(problem.system.inputs).index(name)] += shortfall
             excess[row] -= shortfall
-        final = self._final(times[-1, -1], states[:, -1, -1], controls[:, -1, -1], inputs, flags[:, -1, 0]).full()[:, 0]
+        final = self._final(
+            times[-1, -1], states[:, -1, -1], controls[:, -1, -1], inputs, flags[:, -1, 0]
+        ).full()[:, 0]
         for values, constraints in ((excess, problem.path), (final[1:], problem.final)):
             for row, constraint in enumerate(constraints):
                 values[row] = (np.abs(values[row]) if constraint.equality else values[row]) / constraint.size

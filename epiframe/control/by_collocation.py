@@ -49,11 +49,15 @@ class CollocationSolver(ControlSolver):
     def discretised(self, problem: ControlProblem, options: Mapping[str, Any]) -> DiscreteProblem:
         """The problem on its final mesh, starting from its optimum."""
         best, _ = _Search(problem, partial(self.transcriber, options=options)).best()  # type: ignore[call-arg]
-        return DiscreteProblem(problem.dynamic, best.iterate.mesh, best.iterate.as_guess(best.size), problem.tolerance)
+        return DiscreteProblem(
+            problem.dynamic, best.iterate.mesh, best.iterate.as_guess(best.size), problem.tolerance
+        )
 
 
 class _Search:
-    def __init__(self, problem: ControlProblem, transcribe: Callable[[DynamicProblem], Transcription]) -> None:
+    def __init__(
+        self, problem: ControlProblem, transcribe: Callable[[DynamicProblem], Transcription]
+    ) -> None:
         self.problem, self.transcribe = problem, transcribe
         self._transcription: Transcription | None = transcribe(problem.dynamic)
         self.solver = self._transcription.solver
@@ -66,12 +70,19 @@ class _Search:
     def best(self) -> tuple[Checked, list[str]]:
         starts = [None, *random_candidates(self.problem, self.problem.starts - 1)]
         outcomes = attempt_all(self._from, starts, "starts") if len(starts) > 1 else [self._from(None)]
-        solved = sorted((item for item in outcomes if isinstance(item, Checked)), key=lambda item: item.trajectory.objective)
+        solved = sorted(
+            (item for item in outcomes if isinstance(item, Checked)),
+            key=lambda item: item.trajectory.objective,
+        )
         if not solved:
             assert isinstance(outcomes[0], EpiframeError)
             raise outcomes[0]
         best, worst = solved[0], solved[-1].trajectory.objective
-        warnings = [f"{len(outcomes) - len(solved)} of {len(outcomes)} starts failed"] if len(solved) < len(outcomes) else []
+        warnings = (
+            [f"{len(outcomes) - len(solved)} of {len(outcomes)} starts failed"]
+            if len(solved) < len(outcomes)
+            else []
+        )
         if worst - best.trajectory.objective > 10 * self.problem.tolerance * best.size:
             warnings.append(
                 f"the starts found different local optima, the worst at {number(self.problem.sign * worst)}; "
@@ -95,10 +106,14 @@ class _Search:
             if not isinstance(failures[-1], NlpFailure) and len(failures) > 1:
                 break
         unsettled = [failure for failure in failures if not isinstance(failure, NlpFailure)]
-        raise unsettled[0] if unsettled else NoSolutionError(
-            f"IPOPT did not converge from any of {len(failures)} guesses (it said: {failures[0]}). Try more `starts`, "
-            "narrower bounds or a shorter horizon, and smooth any if(), min, max or abs of a compartment or control",
-            failures[0].last_iterate,
+        raise (
+            unsettled[0]
+            if unsettled
+            else NoSolutionError(
+                f"IPOPT did not converge from any of {len(failures)} guesses (it said: {failures[0]}). Try more `starts`, "
+                "narrower bounds or a shorter horizon, and smooth any if(), min, max or abs of a compartment or control",
+                failures[0].last_iterate,
+            )
         )
 
     def _refuse_if_unbounded(self, failure: NoSolutionError) -> None:
@@ -106,7 +121,11 @@ class _Search:
         if iterate is None:
             return
         sizes = np.abs(iterate.policy.coefficients).max(axis=(1, 2))
-        runaways = [name for name, size in zip(self.problem.controls, sizes, strict=True) if size > 1e6 and not np.isfinite(dynamic.bounds[name]).all()]
+        runaways = [
+            name
+            for name, size in zip(self.problem.controls, sizes, strict=True)
+            if size > 1e6 and not np.isfinite(dynamic.bounds[name]).all()
+        ]
         if runaways:
             raise NoSolutionError(
                 f"the problem is unbounded: the objective keeps improving as {' and '.join(runaways)} grows without limit. "
@@ -121,7 +140,9 @@ class _Search:
         self._transcription = self._transcription or self.transcribe(dynamic)
         return self._local(self._transcription, self.problem.resimulation, candidate)
 
-    def _local(self, transcription: Transcription, resimulation: Resimulation, candidate: Candidate) -> Checked:
+    def _local(
+        self, transcription: Transcription, resimulation: Resimulation, candidate: Candidate
+    ) -> Checked:
         refiner = Refiner(transcription, resimulation, self.problem.tolerance, self.typical)
         return refined(refiner, first_solution(refiner, candidate.policy, candidate.inputs))
 
@@ -140,7 +161,9 @@ class _Search:
             inputs = candidate.inputs.copy()
             inputs[position] = (earliest + latest) / 2
             try:
-                found[stretch] = self._local(self.transcribe(confined), self.problem.resimulation, replace(candidate, inputs=inputs))
+                found[stretch] = self._local(
+                    self.transcribe(confined), self.problem.resimulation, replace(candidate, inputs=inputs)
+                )
             except NoSolutionError:
                 if not found:
                     raise
@@ -164,5 +187,8 @@ def _least_multipliers(dynamic: DynamicProblem, best: Checked) -> Array:
 def _stops(dynamic: DynamicProblem, candidate: Candidate) -> Array:
     """The limits of a free end, and the switches and changes of policy between them."""
     earliest, latest = dynamic.bounds[str(dynamic.free_end)]
-    times = [*dynamic.fixed_times(latest), *(item.time for item in dynamic.switches.between(dynamic.start, latest, candidate.inputs))]
+    times = [
+        *dynamic.fixed_times(latest),
+        *(item.time for item in dynamic.switches.between(dynamic.start, latest, candidate.inputs)),
+    ]
     return np.unique([earliest, *(time for time in times if time > earliest + 1e-9 * latest), latest])

@@ -25,7 +25,9 @@ def rank(options: Mapping[str, tuple[float, float]]) -> dict[str, Rank]:
 
     def order(first: str, second: str, axis: int) -> int:
         left, right = options[first][axis], options[second][axis]
-        return 0 if math.isclose(left, right, rel_tol=TIE, abs_tol=floors[axis]) else 1 if left > right else -1
+        return (
+            0 if math.isclose(left, right, rel_tol=TIE, abs_tol=floors[axis]) else 1 if left > right else -1
+        )
 
     distinct: list[str] = []
     for name in options:
@@ -34,7 +36,10 @@ def rank(options: Mapping[str, tuple[float, float]]) -> dict[str, Rank]:
     standing = [
         name
         for name in distinct
-        if not any(other != name and options[other][0] <= options[name][0] and options[other][1] >= options[name][1] for other in distinct)
+        if not any(
+            other != name and options[other][0] <= options[name][0] and options[other][1] >= options[name][1]
+            for other in distinct
+        )
     ]
 
     def icer(cheaper: str, dearer: str) -> float:
@@ -47,4 +52,6 @@ def rank(options: Mapping[str, tuple[float, float]]) -> dict[str, Rank]:
         frontier.append(name)
     ranks = {name: Rank("extendedly dominated" if name in standing else "dominated") for name in options}
     ranks[frontier[0]] = Rank("efficient")
-    return ranks | {dearer: Rank("efficient", icer(cheaper, dearer)) for cheaper, dearer in pairwise(frontier)}
+    return ranks | {
+        dearer: Rank("efficient", icer(cheaper, dearer)) for cheaper, dearer in pairwise(frontier)
+    }

@@ -21,7 +21,9 @@ FEASIBLE = 1e-5
 
 
 def least_violation(
-    problem: ControlProblem, transcribe: Callable[[DynamicProblem], Transcription], candidates: list[Candidate]
+    problem: ControlProblem,
+    transcribe: Callable[[DynamicProblem], Transcription],
+    candidates: list[Candidate],
 ) -> Candidate:
     """A policy that meets the constraints, to start again from; or the error that says why none does."""
     elastic = _elastic(problem.dynamic)
@@ -29,7 +31,12 @@ def least_violation(
     attempts = []
     for candidate in [*candidates[:3], *random_candidates(problem, 1)]:
         try:
-            iterate = first_solution(refiner, candidate.policy, np.append(candidate.inputs, candidate.violation + 0.1), stepwise=True)
+            iterate = first_solution(
+                refiner,
+                candidate.policy,
+                np.append(candidate.inputs, candidate.violation + 0.1),
+                stepwise=True,
+            )
             run = problem.resimulation.run(iterate.policy, iterate.inputs[:-1], CHECK_SAMPLES, 1e-8)
         except NoSolutionError:
             continue
@@ -51,7 +58,11 @@ def _elastic(dynamic: DynamicProblem) -> DynamicProblem:
             item if row in exempt else replace(item, excess=item.excess - item.size * slack, equality=False)
             for row, item in enumerate(constraints)
         ]
-        mirrored = [replace(item, excess=-item.excess - item.size * slack, equality=False) for item in constraints if item.equality]
+        mirrored = [
+            replace(item, excess=-item.excess - item.size * slack, equality=False)
+            for item in constraints
+            if item.equality
+        ]
         return (*eased, *mirrored)
 
     # The ceilings of peaks would float free without the objective, so they keep a trace of it.
@@ -70,13 +81,19 @@ def _explanation(problem: ControlProblem, run: Trajectory) -> str:
     dynamic, (heights, times) = problem.dynamic, run.worst
     implied = {item.text for item in problem.all_conditions if item.implied}
     lines = []
-    for row, (constraint, violation) in enumerate(zip((*dynamic.path, *dynamic.final), run.violations, strict=True)):
+    for row, (constraint, violation) in enumerate(
+        zip((*dynamic.path, *dynamic.final), run.violations, strict=True)
+    ):
         if violation > run.violation / 2:
             when = "over the horizon"
             if row < len(dynamic.path):
                 first = run.times[run.excess[row] > 0].min(initial=times[row, heights[row].argmax()])
                 when = f"from t = {number(first, 4)}, worst at t = {number(times[row, heights[row].argmax()], 4)},"
-            hint = " (a compartment; declare it with signed = true if it may be negative)" if constraint.text in implied else ""
+            hint = (
+                " (a compartment; declare it with signed = true if it may be negative)"
+                if constraint.text in implied
+                else ""
+            )
             lines.append(f"'{constraint.text}'{hint} fails {when} by {shortfall(violation, constraint.size)}")
     return (
         f"the problem is infeasible. Under the policy that comes closest, {', and '.join(lines)}. "

@@ -33,7 +33,11 @@ def constant_candidates(problem: ControlProblem) -> list[Candidate]:
     for shares in (LEVELS, FALLBACK_LEVELS):
         for inputs in _inputs(dynamic, np.array([0.05, 0.2, 0.5, 0.95])):
             edges = _edges(dynamic, inputs, 1)
-            found += _tried(problem.resimulation, [Piecewise.constant(edges, _levels(problem, share)) for share in shares], inputs)
+            found += _tried(
+                problem.resimulation,
+                [Piecewise.constant(edges, _levels(problem, share)) for share in shares],
+                inputs,
+            )
         found.sort(key=lambda candidate: (max(candidate.violation, 1e-3), candidate.objective))
         if found and (found[0].policy.coefficients[:, 0, 0] != _levels(problem, min(LEVELS))).any():
             break
@@ -64,7 +68,10 @@ def _levels(problem: ControlProblem, share: float | Array) -> Array:
     """An unbounded control is tried within one unit of its default."""
     lower, upper = problem.dynamic.control_bounds.T
     defaults = np.clip([problem.model.values[name] for name in problem.controls], lower, upper)
-    lower, upper = np.where(np.isfinite(lower), lower, defaults - 1), np.where(np.isfinite(upper), upper, defaults + 1)
+    lower, upper = (
+        np.where(np.isfinite(lower), lower, defaults - 1),
+        np.where(np.isfinite(upper), upper, defaults + 1),
+    )
     return lower + share * (upper - lower)
 
 

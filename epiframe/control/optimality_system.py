@@ -34,11 +34,15 @@ class OptimalitySystem:
             return None
         notes = [f"{symbol} is {meaning}." for symbol, meaning in conditions.notation.items()]
         if problem.conditions:
-            notes.append("The multiplier of an inequality is never negative, and is zero while its constraint is slack.")
+            notes.append(
+                "The multiplier of an inequality is never negative, and is zero while its constraint is slack."
+            )
         if problem.sign < 0:
             notes.append("The conditions are those for minimising the negative of the objective.")
         if problem.hold:
-            notes.append("With `hold`, each control's condition applies to the average of ∂H/∂u over a stretch.")
+            notes.append(
+                "With `hold`, each control's condition applies to the average of ∂H/∂u over a stretch."
+            )
         parts = (
             to_text(conditions.hamiltonian),
             _texts(conditions.costate_rates),
@@ -54,15 +58,29 @@ class OptimalitySystem:
     def equations(self) -> list[Equations]:
         groups = [
             Equations("hamiltonian", "Hamiltonian", [("H", self.hamiltonian)]),
-            Equations("costates", "Costate equations", [(f"{name}'", text) for name, text in self.costate_equations.items()]),
-            Equations("transversality", "At the end", [(f"{name}(T)", text) for name, text in self.transversality.items()]),
-            Equations("laws", "Control laws", [(f"{name}*", text) for name, text in self.clipped_laws.items()]),
+            Equations(
+                "costates",
+                "Costate equations",
+                [(f"{name}'", text) for name, text in self.costate_equations.items()],
+            ),
+            Equations(
+                "transversality",
+                "At the end",
+                [(f"{name}(T)", text) for name, text in self.transversality.items()],
+            ),
+            Equations(
+                "laws", "Control laws", [(f"{name}*", text) for name, text in self.clipped_laws.items()]
+            ),
             Equations(
                 "switching",
                 "Switching functions: a control is at its upper bound where its function is negative, at its lower where positive",
                 [(f"Phi_{name}", text) for name, text in self.switching_functions.items()],
             ),
-            Equations("stationarity", "Between the bounds, ∂H/∂u vanishes", [("0", text) for text in self.stationarity.values()]),
+            Equations(
+                "stationarity",
+                "Between the bounds, ∂H/∂u vanishes",
+                [("0", text) for text in self.stationarity.values()],
+            ),
         ]
         return [group for group in groups if group.rows]
 

@@ -39,10 +39,14 @@ class _Derivation:
     def __init__(self, problem: ControlProblem, binding: set[str]) -> None:
         self.problem, self.model, over_time = problem, problem.model, problem.over_time
         self.notation: dict[str, str] = {}
-        self.algebra = Algebra({name: expr for name, expr in self.model.formulas.items() if name not in problem.controls})
+        self.algebra = Algebra(
+            {name: expr for name, expr in self.model.formulas.items() if name not in problem.controls}
+        )
         stated = [item for item in problem.all_conditions if not item.implied or item.text in binding]
         excesses = [(item, substitute(over_time.replaced(item.excess), over_time.finals)) for item in stated]
-        at_end: list[tuple[Expr, Expr]] = [(Number(float(problem.sign)), substitute(problem.objective, over_time.finals))]
+        at_end: list[tuple[Expr, Expr]] = [
+            (Number(float(problem.sign)), substitute(problem.objective, over_time.finals))
+        ]
         self.running: list[tuple[Expr, Expr]] = []
         for item, excess in excesses:
             symbol = self._symbol("nu" if item.once else "eta", f"the multiplier of {item.text}")
@@ -57,7 +61,11 @@ class _Derivation:
         self._place_integrals()
 
     def _symbol(self, stem: str, meaning: str) -> Expr:
-        name = next(name for k in range(1, 10**6) if (name := f"{stem}_{k}") not in (*self.notation, *self.model.symbols))
+        name = next(
+            name
+            for k in range(1, 10**6)
+            if (name := f"{stem}_{k}") not in (*self.notation, *self.model.symbols)
+        )
         self.notation[name] = meaning
         return Name(name)
 
@@ -78,17 +86,25 @@ class _Derivation:
     def conditions(self) -> Conditions:
         shown = {name: names(self.renamed[name])[0] if name in self.renamed else name for name in self.rates}
         stem = next(
-            stem for stem in ("lambda", "psi", "costate", "adjoint") if not any(f"{stem}_{name}" in self.model.symbols for name in shown.values())
+            stem
+            for stem in ("lambda", "psi", "costate", "adjoint")
+            if not any(f"{stem}_{name}" in self.model.symbols for name in shown.values())
         )
         costates = {name: f"{stem}_{shown[name]}" for name in self.rates}
         self.weighted = [*self.running, *((Name(costates[name]), rate) for name, rate in self.rates.items())]
         self.costate_names = set(costates.values())
         flows = {name: flow.rate for name, flow in self.model.flows.items()}
-        hamiltonian = total(_weighted(weight, substitute(formula, flows)) for weight, formula in self.weighted)
+        hamiltonian = total(
+            _weighted(weight, substitute(formula, flows)) for weight, formula in self.weighted
+        )
         laws, switching, stationarity = {}, {}, {}
         for control in self.problem.controls:
             slope = self._slope(control)
-            proportional = [term * atom(Name(control), -1) for term in slope if self.algebra.depends(term.to_expr(), [control])]
+            proportional = [
+                term * atom(Name(control), -1)
+                for term in slope
+                if self.algebra.depends(term.to_expr(), [control])
+            ]
             rest = [term for term in slope if not self.algebra.depends(term.to_expr(), [control])]
             if not proportional:
                 switching[control] = self._tidy(slope)
@@ -96,14 +112,20 @@ class _Derivation:
                 stationarity[control] = self._tidy(slope)
             else:
                 laws[control] = self._quotient(times([MINUS], rest), proportional)
-        transversality = {costates[name]: self._tidy(self.algebra.derivative(self.terminal, name)) for name in self.rates}
+        transversality = {
+            costates[name]: self._tidy(self.algebra.derivative(self.terminal, name)) for name in self.rates
+        }
         if self.problem.dynamic.free_end:
             drift = self.algebra.derivative(self.terminal, TIME)
-            transversality["H" if "H" not in self.model.symbols else "Hamiltonian"] = self._tidy(times([MINUS], drift))
+            transversality["H" if "H" not in self.model.symbols else "Hamiltonian"] = self._tidy(
+                times([MINUS], drift)
+            )
         return Conditions(
             hamiltonian=substitute(hamiltonian, self.renamed),
             costates={shown[name]: costate for name, costate in costates.items()},
-            costate_rates={costates[name]: self._tidy(times([MINUS], self._slope(name))) for name in self.rates},
+            costate_rates={
+                costates[name]: self._tidy(times([MINUS], self._slope(name))) for name in self.rates
+            },
             transversality=transversality,
             laws=laws,
             switching=switching,
@@ -122,10 +144,16 @@ class _Derivation:
         """Terms that differ only in their costate become one: (λs − λe)·alpha·i."""
         groups: dict[object, list[tuple[Monomial, Monomial]]] = {}
         for position, term in enumerate(terms):
-            own = [item for item in term.factors if isinstance(item[0], Name) and item[0].name in self.costate_names]
+            own = [
+                item
+                for item in term.factors
+                if isinstance(item[0], Name) and item[0].name in self.costate_names
+            ]
             rest = Monomial(abs(term.coefficient), tuple(item for item in term.factors if item not in own))
             sign = 1.0 if term.coefficient > 0 else -1.0
-            groups.setdefault((rest.shape, rest.coefficient) if own else position, []).append((Monomial(sign, tuple(own)), rest))
+            groups.setdefault((rest.shape, rest.coefficient) if own else position, []).append(
+                (Monomial(sign, tuple(own)), rest)
+            )
         grouped = []
         for group in groups.values():
             parts = sorted((part for part, _ in group), key=lambda part: -part.coefficient)
@@ -138,7 +166,9 @@ class _Derivation:
     def _quotient(self, above: Terms, below: Terms) -> Expr:
         above = self._grouped(above)
         numerator = above if len(above) < 2 else [atom(to_expr(above))]
-        return substitute(to_expr(times(numerator, self.algebra.terms(call("inv", self._tidy(below))))), self.renamed)
+        return substitute(
+            to_expr(times(numerator, self.algebra.terms(call("inv", self._tidy(below))))), self.renamed
+        )
 
 
 def _weighted(weight: Expr, formula: Expr) -> Expr:

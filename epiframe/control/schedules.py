@@ -53,7 +53,12 @@ def _formula(given: Any, member: Member, start: float, folder: Path) -> Expr:
         from epiframe.data import DataSettings, read_series
 
         column = table.column or member.name
-        series = read_series(folder / table.file, [column], DataSettings(sheet=table.sheet, decimal=table.decimal), first_is_time=True)
+        series = read_series(
+            folder / table.file,
+            [column],
+            DataSettings(sheet=table.sheet, decimal=table.decimal),
+            first_is_time=True,
+        )
         if series.dated:
             raise InputError("the first column holds dates; give the model's own times, such as 0, 7, 14")
         times, values = tuple(series.stamps), tuple(series.columns[column])
@@ -64,7 +69,10 @@ def _formula(given: Any, member: Member, start: float, folder: Path) -> Expr:
     pieces: list[Expr] = [Number(float(value)) for value in values]
     if table.between == "lines":
         slopes = np.diff(values) / np.diff(times)
-        pieces[:-1] = [value + slope * (Name(TIME) - time) for value, slope, time in zip(pieces, slopes.tolist(), times, strict=False)]
+        pieces[:-1] = [
+            value + slope * (Name(TIME) - time)
+            for value, slope, time in zip(pieces, slopes.tolist(), times, strict=False)
+        ]
     return _lookup(times, pieces)
 
 
@@ -73,21 +81,35 @@ def _lookup(times: Sequence[float], pieces: Sequence[Expr]) -> Expr:
     if len(pieces) == 1:
         return pieces[0]
     half = len(pieces) // 2
-    return call("if", call("<", Name(TIME), times[half]), _lookup(times[:half], pieces[:half]), _lookup(times[half:], pieces[half:]))
+    return call(
+        "if",
+        call("<", Name(TIME), times[half]),
+        _lookup(times[:half], pieces[:half]),
+        _lookup(times[half:], pieces[half:]),
+    )
 
 
 def score(problem: ControlProblem, model: Model, end: float, optimum: float) -> ScheduleScore:
     limits: dict[str, tuple[Expr, float]] = {}
-    constraints = {constraint.text: constraint for constraint in (*problem.dynamic.path, *problem.dynamic.final)}
+    constraints = {
+        constraint.text: constraint for constraint in (*problem.dynamic.path, *problem.dynamic.final)
+    }
     for item in problem.all_conditions:
         excess = call("abs", item.excess) if item.relation == "==" else item.excess
         limits[item.text] = excess if item.once else call("peak", excess), constraints[item.text].size
     for name, (lower, upper) in problem.limits.items():
         beyond = [Name(name) - upper] * (upper < np.inf) + [lower - Name(name)] * (lower > -np.inf)
         if beyond and name not in model.controls:
-            limits[f"the bounds of {name}"] = call("peak", call("max", 0, *beyond)), min(upper - lower, 1.0) or 1.0
+            limits[f"the bounds of {name}"] = (
+                call("peak", call("max", 0, *beyond)),
+                min(upper - lower, 1.0) or 1.0,
+            )
     measures = {"": problem.objective_text} | {text: to_text(excess) for text, (excess, _) in limits.items()}
     outputs = {name: name for name in problem.controls}
     run = simulate(model, start=problem.start, end=end, measures=measures, outputs=outputs)
-    broken = tuple(text for text, (_, size) in limits.items() if run.measures[text] > 10 * problem.tolerance * size)
-    return ScheduleScore(run.measures[""], problem.sign * (run.measures[""] - optimum), broken, run.time, run.outputs)
+    broken = tuple(
+        text for text, (_, size) in limits.items() if run.measures[text] > 10 * problem.tolerance * size
+    )
+    return ScheduleScore(
+        run.measures[""], problem.sign * (run.measures[""] - optimum), broken, run.time, run.outputs
+    )

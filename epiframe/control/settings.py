@@ -32,6 +32,7 @@ class ControlSettings(Settings):
     tolerance: Real = Field(1e-6, ge=1e-10, le=0.1)
     starts: Count = 1
     seed: Seed = 0
+    measures: dict[str, Formula] = Field(default_factory=dict)
     schedules: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     @field_validator("end", "subject_to", mode="before")
@@ -43,7 +44,10 @@ class ControlSettings(Settings):
     @classmethod
     def _mark_formulas(cls, schedules: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         return {
-            name: {control: as_formula(value) if isinstance(value, str) else value for control, value in schedule.items()}
+            name: {
+                control: as_formula(value) if isinstance(value, str) else value
+                for control, value in schedule.items()
+            }
             for name, schedule in schedules.items()
         }
 

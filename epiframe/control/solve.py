@@ -17,7 +17,7 @@ from epiframe.control.schedules import scheduled_model, score
 from epiframe.control.settings import ControlSettings
 from epiframe.control.solver import ControlSolution, ControlSolver
 from epiframe.control.verification import Verification, rerun, switching_times, verified
-from epiframe.errors import Faults, NoSolutionError
+from epiframe.errors import Faults, NoSolutionError, blaming
 from epiframe.model import Model
 from epiframe.registry import registry
 from epiframe.results import Array, Captions, number
@@ -40,9 +40,12 @@ class Solved:
 
 def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
     well_posed.check_start(problem)
-    solution = solver.solve(problem, problem.settings.options)
-    run = rerun(problem, solution.policy)
-    defaults = Piecewise.constant(solution.policy.edges, [problem.model.values[name] for name in problem.controls])
+    with blaming(solver.name):
+        solution = solver.solve(problem, problem.settings.options)
+        run = rerun(problem, solution.policy)
+    defaults = Piecewise.constant(
+        solution.policy.edges, [problem.model.values[name] for name in problem.controls]
+    )
     try:
         baseline = rerun(problem, defaults)
     except NoSolutionError:
@@ -53,7 +56,9 @@ def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
 class ControlPlan:
     """A control step whose settings have been checked against the model."""
 
-    def __init__(self, model: Model, settings: ControlSettings, folder: Path, solver: ControlSolver | None = None) -> None:
+    def __init__(
+        self, model: Model, settings: ControlSettings, folder: Path, solver: ControlSolver | None = None
+    ) -> None:
         self.scheduled: dict[str, Model] = {}
         with Faults() as faults:
             with faults.at("backend"):
@@ -62,6 +67,7 @@ class ControlPlan:
             for name, schedule in settings.schedules.items():
                 with faults.at(f"schedules.{name}"):
                     self.scheduled[name] = scheduled_model(self.problem, schedule, folder)
+            self.measures = self.problem.measuring(settings.measures, faults, "measures.")
             well_posed.check_peaks(self.problem)
             self.warnings = well_posed.check_influence(self.problem)
 
@@ -71,7 +77,11 @@ class ControlPlan:
         solution, run, baseline = solved.solution, solved.run, solved.baseline
         switches = switching_times(problem, solution)
         kept, time = _plot_samples(run, np.concatenate([[], *switches.values()]))
-        objective, end, prices = problem.sign * run.objective, float(time[-1]), _shadow_prices(problem, solved)
+        objective, end, prices = (
+            problem.sign * run.objective,
+            float(time[-1]),
+            _shadow_prices(problem, solved),
+        )
         floors = [item.text for item in problem.all_conditions if item.implied and prices.get(item.text)]
 
         def by_compartment(values: Array) -> dict[str, Array]:
@@ -85,6 +95,9 @@ class ControlPlan:
             goal=f"{'minimize' if problem.sign > 0 else 'maximize'} {problem.objective_text}",
             objective=objective,
             baseline_objective=problem.sign * baseline.objective if baseline else math.nan,
+            measures={
+                name: rerun(measure, solution.policy).objective for name, measure in self.measures.items()
+            },
             end=end,
             time=time,
             states=by_compartment(run.states[:, kept]),
@@ -92,7 +105,11 @@ class ControlPlan:
             costates=by_compartment(solution.costates.at(time)) if solution.costates else {},
             baseline_states=by_compartment(baseline.states[:, kept]) if baseline else {},
             switches=switches,
-            shadow_prices={text: price for text, price in prices.items() if text in (*problem.settings.subject_to, *floors)},
+            shadow_prices={
+                text: price
+                for text, price in prices.items()
+                if text in (*problem.settings.subject_to, *floors)
+            },
             schedules={name: score(problem, other, end, objective) for name, other in self.scheduled.items()},
             pontryagin=OptimalitySystem.of(problem, floors),
             verification=solved.verification,
@@ -131,10 +148,16 @@ def _worries(problem: ControlProblem, solved: Solved, floors: list[str]) -> list
         for text in floors
     ]
     if solved.baseline is None:
-        worries.append("there is no baseline: with the controls at their defaults, the model cannot be integrated")
+        worries.append(
+            "there is no baseline: with the controls at their defaults, the model cannot be integrated"
+        )
     if (residual := solved.verification.minimum_principle_residual or 0.0) > LARGE_RESIDUAL:
-        worries.append(f"the minimum principle holds only to {residual:.1e} of the objective; the policy may not be optimal")
+        worries.append(
+            f"the minimum principle holds only to {residual:.1e} of the objective; the policy may not be optimal"
+        )
     end, (earliest, latest) = solved.run.times[-1, -1], problem.ends
     if earliest < latest and min(end - earliest, latest - end) < 1e-5 * (latest - earliest):
-        worries.append(f"the free end, {number(end)}, is at a limit of its range; widen the range unless that is meant")
+        worries.append(
+            f"the free end, {number(end)}, is at a limit of its range; widen the range unless that is meant"
+        )
     return worries

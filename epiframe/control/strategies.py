@@ -35,29 +35,42 @@ class StrategiesPlan:
         # Cost and burden trade off along a flat optimum, so each is less accurate than their sum.
         tolerance = max(control.problem.tolerance / 10, 1e-10)
         self.control = control.problem.settings.model_copy(update={"tolerance": tolerance})
-        self.measures: dict[str, ControlProblem] = {}
         with Faults() as faults:
-            for key, text in (("cost", settings.cost), ("burden", settings.burden)):
-                with faults.at(key):
-                    control.problem.read_measure(text)
-                    alone = self.control.model_copy(update={"minimize": text, "maximize": None, "subject_to": ()})
-                    self.measures[key] = ControlProblem(self.model, alone)
+            self.measures = control.problem.measuring(
+                {"cost": settings.cost, "burden": settings.burden}, faults
+            )
         # The members of an indexed control come and go together.
         self.families = list(dict.fromkeys(name.partition("[")[0] for name in self.model.controls))
         if len(self.families) > MOST_CONTROLS:
-            raise InputError(f"{len(self.families)} controls give too many subsets; the limit is {MOST_CONTROLS}. Index them by a group")
+            raise InputError(
+                f"{len(self.families)} controls give too many subsets; the limit is {MOST_CONTROLS}. Index them by a group"
+            )
 
     def run(self) -> StrategiesResult:
-        subsets = [subset for size in range(len(self.families) + 1) for subset in combinations(self.families, size)]
-        found = dict(zip(("+".join(subset) or "none" for subset in subsets), run_all(self._strategy, subsets, "strategies"), strict=True))
+        subsets = [
+            subset for size in range(len(self.families) + 1) for subset in combinations(self.families, size)
+        ]
+        found = dict(
+            zip(
+                ("+".join(subset) or "none" for subset in subsets),
+                run_all(self._strategy, subsets, "strategies"),
+                strict=True,
+            )
+        )
         nothing = found["none"]
         if all(item.verdict == "infeasible" for name, item in found.items() if name != "none"):
             raise InfeasibleError(list(found.values())[-1].note)
         feasible = {name: item for name, item in found.items() if item.verdict != "infeasible"}
         for name, place in rank({name: (item.cost, -item.burden) for name, item in feasible.items()}).items():
             averted = nothing.burden - found[name].burden
-            acer = (found[name].cost - nothing.cost) / averted if abs(averted) > 1e-2 * TIE * abs(nothing.burden) else math.nan
-            found[name] = replace(found[name], averted=averted, acer=acer, icer=place.icer, verdict=place.verdict)
+            acer = (
+                (found[name].cost - nothing.cost) / averted
+                if abs(averted) > 1e-2 * TIE * abs(nothing.burden)
+                else math.nan
+            )
+            found[name] = replace(
+                found[name], averted=averted, acer=acer, icer=place.icer, verdict=place.verdict
+            )
         return StrategiesResult.of(found)
 
     def _strategy(self, subset: tuple[str, ...]) -> Strategy:
@@ -70,7 +83,9 @@ class StrategiesPlan:
             except InfeasibleError as error:
                 return Strategy(verdict="infeasible", note=str(error), captions=Captions.of(model))
             own = solved.solution.policy
-            coefficients = np.ones((len(defaults), *own.coefficients.shape[1:])) * np.array(defaults)[:, None, None]
+            coefficients = (
+                np.ones((len(defaults), *own.coefficients.shape[1:])) * np.array(defaults)[:, None, None]
+            )
             coefficients[[list(model.controls).index(name) for name in chosen]] = own.coefficients
             policy, note = Piecewise(own.edges, coefficients), "; ".join(solved.solution.warnings)
         whole = ControlProblem(model, self.control)
@@ -87,7 +102,11 @@ class StrategiesPlan:
             burden=burden,
             note=note,
             time=run.times.ravel(),
-            controls={name: values.ravel() for name, values in zip(model.controls, run.controls, strict=True) if name in chosen},
+            controls={
+                name: values.ravel()
+                for name, values in zip(model.controls, run.controls, strict=True)
+                if name in chosen
+            },
             infected=run.states[infected].sum(axis=0).ravel() if infected else None,
             captions=Captions.of(model),
         )

@@ -38,18 +38,36 @@ class StrategiesResult(KeyedResult[Strategy]):
         return [f"strategy {name}: {entry.note}"] if entry.note else []
 
     def _checks(self) -> list[str]:
-        return ["Each strategy's objective, cost and burden come from an independent integration under its policy."]
+        return [
+            "Each strategy's objective, cost and burden come from an independent integration under its policy."
+        ]
 
     def _blocks(self) -> list[Block]:
         ordered = dict(sorted(self.items(), key=lambda item: (math.isnan(item[1].cost), item[1].cost)))
         frontier = {name: item for name, item in ordered.items() if item.verdict == "efficient"}
         others = {name: item for name, item in ordered.items() if "dominated" in item.verdict}
-        steps = [f"{name} (ICER {number(item.icer, 4)})" if math.isfinite(item.icer) else name for name, item in frontier.items()]
+        steps = [
+            f"{name} (ICER {number(item.icer, 4)})" if math.isfinite(item.icer) else name
+            for name, item in frontier.items()
+        ]
         columns = ("Strategy", "Objective", "Cost", "Burden", "Averted", "ACER", "ICER", "Verdict")
-        rows = [(name, s.objective, s.cost, s.burden, s.averted, s.acer, s.icer, s.verdict) for name, s in ordered.items()]
-        line = Curve([item.averted for item in frontier.values()], [item.cost for item in frontier.values()], "frontier")
+        rows = [
+            (name, s.objective, s.cost, s.burden, s.averted, s.acer, s.icer, s.verdict)
+            for name, s in ordered.items()
+        ]
+        line = Curve(
+            [item.averted for item in frontier.values()],
+            [item.cost for item in frontier.values()],
+            "frontier",
+        )
         marks = [
-            Marks([item.averted for item in group.values()], [item.cost for item in group.values()], list(group), label, hollow)
+            Marks(
+                [item.averted for item in group.values()],
+                [item.cost for item in group.values()],
+                list(group),
+                label,
+                hollow,
+            )
             for group, label, hollow in ((frontier, "efficient", False), (others, "dominated", True))
             if group
         ]
@@ -59,7 +77,9 @@ class StrategiesResult(KeyedResult[Strategy]):
             Chart("plane", "The cost-effectiveness plane", [Panel("Burden averted", "Cost", [line, *marks])]),
         ]
         captions = self["none"].captions
-        curves = [Curve(item.time, item.infected, name) for name, item in self.items() if item.infected is not None]
+        curves = [
+            Curve(item.time, item.infected, name) for name, item in self.items() if item.infected is not None
+        ]
         if curves:
             panel = Panel(captions.time, captions.in_population("Infected"), curves)
             blocks.append(Chart("infected", "The epidemic under each strategy", [panel]))

@@ -40,7 +40,11 @@ def rerun(problem: ControlProblem, policy: Piecewise) -> Trajectory:
         if np.abs(edges - switch.time).min() > 1e-9 * (edges[-1] - edges[0])
     ]
     policy = policy.on(np.union1d(edges, missing)) if missing else policy
-    samples = 17 if 24 < len(edges) < 200 or problem.dynamic.path else int(np.clip(PLOT_POINTS // (len(edges) - 1), 2, 128)) + 1
+    samples = (
+        17
+        if 24 < len(edges) < 200 or problem.dynamic.path
+        else int(np.clip(PLOT_POINTS // (len(edges) - 1), 2, 128)) + 1
+    )
     return problem.resimulation.run(policy, inputs, samples, check_tolerance(problem.tolerance))
 
 
@@ -57,7 +61,10 @@ def verified(problem: ControlProblem, solution: ControlSolution, run: Trajectory
         broken = (*problem.dynamic.path, *problem.dynamic.final)[int(np.argmax(run.violations))]
         fault = f"it breaks '{broken.text}' by {number(100 * run.violation, 3)}%"
     if fault:
-        raise NoSolutionError(f"the answer of '{problem.settings.backend}' failed verification: {fault}. Try another backend", solution)
+        raise NoSolutionError(
+            f"the answer of '{problem.settings.backend}' failed verification: {fault}. Try another backend",
+            solution,
+        )
     return Verification(error, run.violation, _residual(problem, solution, run, size))
 
 
@@ -65,25 +72,33 @@ def _shape_fault(problem: ControlProblem, run: Trajectory) -> str:
     start, end, slack = run.times[0, 0], run.times[-1, -1], 1e-9 * (problem.ends[1] - problem.start)
     if abs(start - problem.start) > slack or not problem.ends[0] - slack <= end <= problem.ends[1] + slack:
         return f"its policy runs from t = {number(start)} to {number(end)}, which is not the horizon"
-    for name, values, (lower, upper) in zip(problem.controls, run.controls, problem.dynamic.control_bounds, strict=True):
+    for name, values, (lower, upper) in zip(
+        problem.controls, run.controls, problem.dynamic.control_bounds, strict=True
+    ):
         margin = 1e-8 * (np.abs(values).max() + 1e-300)
         if values.min() < lower - margin or values.max() > upper + margin:
             return f"{name} leaves its bounds"
         if problem.hold:
             stretch = (run.times.mean(axis=1) - start) // problem.hold
-            spans = (run.times[:, -1] - slack - start) // problem.hold - (run.times[:, 0] + slack - start) // problem.hold
+            spans = (run.times[:, -1] - slack - start) // problem.hold - (
+                run.times[:, 0] + slack - start
+            ) // problem.hold
             held = values[np.searchsorted(stretch, stretch), :1]
             if np.abs(values - held).max() > margin or (spans.any() and np.ptp(values) > margin):
                 return f"{name} is not held constant for stretches of {number(problem.hold)}"
     return ""
 
 
-def _residual(problem: ControlProblem, solution: ControlSolution, run: Trajectory, size: float) -> float | None:
+def _residual(
+    problem: ControlProblem, solution: ControlSolution, run: Trajectory, size: float
+) -> float | None:
     if solution.costates is None or len(solution.costates.coefficients) != len(run.states) or problem.hold:
         return None
     edges = np.append(run.times[:, 0], run.times[-1, -1])
     states = Piecewise.fitting(edges, run.states)
-    gap = problem.resimulation.principle.gap(solution.policy.on(edges), states, solution.costates.on(edges), run.inputs)
+    gap = problem.resimulation.principle.gap(
+        solution.policy.on(edges), states, solution.costates.on(edges), run.inputs
+    )
     return max(float(gap.loss.sum()), 0.0) / size
 
 
@@ -93,4 +108,7 @@ def switching_times(problem: ControlProblem, solution: ControlSolution) -> dict[
     jumps = np.abs(policy.coefficients[:, 1:, 0] - policy.coefficients[:, :-1, -1])
     least = np.where(np.isin(policy.edges[1:-1], solution.junctions), 0.01, 0.25)
     scales = control_scales(problem.dynamic, policy)
-    return {name: policy.edges[1:-1][jump > least * scale] for name, jump, scale in zip(problem.controls, jumps, scales, strict=True)}
+    return {
+        name: policy.edges[1:-1][jump > least * scale]
+        for name, jump, scale in zip(problem.controls, jumps, scales, strict=True)
+    }

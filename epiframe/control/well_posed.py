@@ -32,7 +32,9 @@ def check_influence(problem: ControlProblem) -> list[str]:
 
     of_objective = causes(reads(symbolic([dynamic.objective]))[0])
     stated = [row for row, item in enumerate(problem.all_conditions) if not item.once and not item.implied]
-    of_constraints = causes(np.vstack([path[stated], reads(symbolic(item.excess for item in dynamic.final))]).any(axis=0))
+    of_constraints = causes(
+        np.vstack([path[stated], reads(symbolic(item.excess for item in dynamic.final))]).any(axis=0)
+    )
     with Faults() as faults:
         if not of_objective.any() and not (dynamic.free_end and of_constraints.any()):
             faults.add(
@@ -60,10 +62,15 @@ def check_peaks(problem: ControlProblem) -> None:
         return
     formulas = symbolic([dynamic.objective, *(item.excess for item in dynamic.final)])
     slopes = symbolic.function(casadi.jacobian(formulas, symbolic.p))
-    sizes = [dynamic.path[dynamic.peaks[name]].size if name in dynamic.peaks else dynamic.end for name in dynamic.system.inputs]
+    sizes = [
+        dynamic.path[dynamic.peaks[name]].size if name in dynamic.peaks else dynamic.end
+        for name in dynamic.system.inputs
+    ]
     with Faults() as faults:
         for factor in (1e-3, 0.3, 1.0, 3.0):
-            values = slopes(dynamic.end, 1.0, 1.0, factor * np.array(sizes), 1.0).full()[:, : len(dynamic.peaks)]
+            values = slopes(dynamic.end, 1.0, 1.0, factor * np.array(sizes), 1.0).full()[
+                :, : len(dynamic.peaks)
+            ]
             for row, column in zip(*np.nonzero(values), strict=True):
                 if values[row, column] < 0 or (row and dynamic.final[row - 1].equality):
                     where = f"'{dynamic.final[row - 1].text}'" if row else "the objective"

@@ -20,7 +20,21 @@ LARGEST_WORKBOOK = 500 * MEGABYTE
 MOST_CELLS = 20_000_000
 # In order of preference: a tab or semicolon is seldom there for any other reason, but a comma often is.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp1253", "cp1254", "cp1256", "cp874", "cp932", "gbk", "cp949", "big5")
+CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "mac_roman",
+    "cp850",
+    "cp1253",
+    "cp1254",
+    "cp1256",
+    "cp874",
+    "cp932",
+    "gbk",
+    "cp949",
+    "big5",
+)
 
 Cell = str | float | datetime
 
@@ -69,7 +83,9 @@ def as_cell(value: Any) -> Cell:
     return float(value) if hasattr(value, "__float__") and not isinstance(value, bool) else str(value)
 
 
-def read_sheet(source: Any, wanted: Sequence[str] = (), sheet: str | int | None = None, encoding: str | None = None) -> Sheet:
+def read_sheet(
+    source: Any, wanted: Sequence[str] = (), sheet: str | int | None = None, encoding: str | None = None
+) -> Sheet:
     """`wanted` are names expected in the table; they settle a doubtful code page or sheet."""
     if not isinstance(source, Path):
         named = source.index.name is not None or source.index.nlevels > 1 or source.index.dtype.kind != "i"
@@ -87,7 +103,9 @@ def read_sheet(source: Any, wanted: Sequence[str] = (), sheet: str | int | None 
     declared = re.match(r'"?sep=(.)"?\s*\n', text, re.IGNORECASE)
     delimiter = declared[1] if declared else _delimiter(text)
     rows = _split("\n" + text[declared.end() :] if declared else text, delimiter, strict=True)
-    return Sheet(rows, f"{encoding} text, separated by {DELIMITERS.get(delimiter, repr(delimiter))}", delimiter)
+    return Sheet(
+        rows, f"{encoding} text, separated by {DELIMITERS.get(delimiter, repr(delimiter))}", delimiter
+    )
 
 
 def _rows(numbered: Any) -> list[Row]:
@@ -106,7 +124,9 @@ def _decoded(content: bytes, wanted: Sequence[str], encoding: str | None) -> tup
     try:
         return content.decode(encoding), encoding.removesuffix("-sig")
     except (UnicodeError, LookupError) as error:
-        raise InputError(f"cannot be read as {encoding} ({error}); set `encoding`, or save the file as UTF-8") from None
+        raise InputError(
+            f"cannot be read as {encoding} ({error}); set `encoding`, or save the file as UTF-8"
+        ) from None
 
 
 def _code_page(content: bytes, wanted: Sequence[str]) -> str:
@@ -141,12 +161,21 @@ def _split(text: str, delimiter: str, strict: bool = False) -> list[Row]:
     except csv.Error as error:
         if not strict:
             return []
-        raise InputError(f"cannot be split into cells ({error}); look for a stray quote", f"row {reader.line_num}") from None
+        raise InputError(
+            f"cannot be split into cells ({error}); look for a stray quote", f"row {reader.line_num}"
+        ) from None
     for row in rows if strict else ():
         # An unclosed quote swallows the rows after it.
-        swallowed = [cell for cell in row.cells if isinstance(cell, str) and re.search(rf"\n[^\n]*\d{re.escape(delimiter)}\d", cell)]
+        swallowed = [
+            cell
+            for cell in row.cells
+            if isinstance(cell, str) and re.search(rf"\n[^\n]*\d{re.escape(delimiter)}\d", cell)
+        ]
         if swallowed:
-            raise InputError("a quote is opened and runs over the next rows; close or remove it", f"row {row.number - swallowed[0].count(chr(10))}")
+            raise InputError(
+                "a quote is opened and runs over the next rows; close or remove it",
+                f"row {row.number - swallowed[0].count(chr(10))}",
+            )
     return rows
 
 
@@ -155,12 +184,19 @@ def _delimiter(text: str) -> str:
 
     def score(delimiter: str) -> int:
         rows = _split(text[:200_000], delimiter)[:300]
-        return sum(len(row.cells) > 1 and any(re.fullmatch(r"[-−+]?\d[\d.,' \xa0\u202f]*", str(cell)) for cell in row.cells) for row in rows)
+        return sum(
+            len(row.cells) > 1
+            and any(re.fullmatch(r"[-−+]?\d[\d.,' \xa0\u202f]*", str(cell)) for cell in row.cells)
+            for row in rows
+        )
 
     scores = Counter({delimiter: score(delimiter) for delimiter in DELIMITERS if delimiter in text})
     marked = max((count for delimiter, count in scores.items() if delimiter != " "), default=0)
     best = marked if marked >= 0.2 * scores[" "] else scores[" "]
-    return next((delimiter for delimiter in DELIMITERS if scores[delimiter] >= 0.6 * best > 0), max(DELIMITERS, key=lambda d: text.count(d) * (d != " ")))
+    return next(
+        (delimiter for delimiter in DELIMITERS if scores[delimiter] >= 0.6 * best > 0),
+        max(DELIMITERS, key=lambda d: text.count(d) * (d != " ")),
+    )
 
 
 def _workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None) -> Sheet:
@@ -170,14 +206,21 @@ def _workbook(content: bytes, wanted: Sequence[str], sheet: str | int | None) ->
         _check_size(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names if sheet is None else [_sheet_name(book.sheet_names, sheet)]
-        tables = {name: _rows(enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1)) for name in names}
+        tables = {
+            name: _rows(enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1))
+            for name in names
+        }
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot be opened as a workbook ({error}); save it again as .xlsx or CSV") from None
     filled = [name for name, rows in tables.items() if len(rows) > 1] or names[:1]
     needed = set(map(folded, wanted))
-    fitting = [name for name in filled if needed <= {folded(cell) for row in tables[name][:50] for cell in row.cells}] or filled
+    fitting = [
+        name for name in filled if needed <= {folded(cell) for row in tables[name][:50] for cell in row.cells}
+    ] or filled
     if len(fitting) > 1:
-        raise InputError(f"has several sheets that could be meant ({', '.join(fitting)}); choose one with `sheet`")
+        raise InputError(
+            f"has several sheets that could be meant ({', '.join(fitting)}); choose one with `sheet`"
+        )
     return Sheet(tables[fitting[0]], f"the sheet '{fitting[0]}' of a workbook")
 
 
@@ -193,10 +236,14 @@ def _check_size(content: bytes) -> None:
         return
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(part.file_size for part in archive.infolist()) > LARGEST_WORKBOOK:
-            raise InputError(f"unpacks to more than the limit of {LARGEST_WORKBOOK // MEGABYTE} MB; export the sheet as CSV")
+            raise InputError(
+                f"unpacks to more than the limit of {LARGEST_WORKBOOK // MEGABYTE} MB; export the sheet as CSV"
+            )
         for name in archive.namelist():
             with archive.open(name) as part:
                 extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
             width = sum(26**k * (letter - 64) for k, letter in enumerate(extent[1][::-1])) if extent else 0
             if extent and width * int(extent[2]) > 5 * MOST_CELLS:
-                raise InputError(f"has a sheet of more than the limit of {5 * MOST_CELLS:,} cells; delete its stray cells")
+                raise InputError(
+                    f"has a sheet of more than the limit of {5 * MOST_CELLS:,} cells; delete its stray cells"
+                )

@@ -25,7 +25,9 @@ class Clock:
     origin: datetime | None
 
     @classmethod
-    def of(cls, stamps: Sequence[Stamp], unit: str, start: Stamp | None, period: float | None, lead: bool) -> "Clock":
+    def of(
+        cls, stamps: Sequence[Stamp], unit: str, start: Stamp | None, period: float | None, lead: bool
+    ) -> "Clock":
         """With `lead` and no `start`, the start is one period before the first row."""
         dates = [stamp for stamp in stamps if isinstance(stamp, datetime)]
         if not dates:
@@ -37,7 +39,11 @@ class Clock:
         if months and period is None:
             before = [_months_before(day, int(months), all(map(_ends_month, dates))) for day in dates]
         else:
-            days = period * DAYS[unit] if period else commonest_step([_days(day, dates[0]) for day in dates]) or DAYS[unit]
+            days = (
+                period * DAYS[unit]
+                if period
+                else commonest_step([_days(day, dates[0]) for day in dates]) or DAYS[unit]
+            )
             before = [day - timedelta(days) for day in dates]
         origin = start if isinstance(start, datetime) else before[0] if lead else dates[0]
         by_calendar = bool(months) and unit in ("month", "year")
@@ -45,12 +51,21 @@ class Clock:
         def time(day: datetime) -> float:
             if not by_calendar:
                 return _days(day, origin) / DAYS[unit]
-            offset = _month(dates[0]) - _month(origin) if _monthly([origin, dates[0]]) else _days(dates[0], origin) / DAYS["month"]
+            offset = (
+                _month(dates[0]) - _month(origin)
+                if _monthly([origin, dates[0]])
+                else _days(dates[0], origin) / DAYS["month"]
+            )
             return (_month(day) - _month(dates[0]) + offset) / (12 if unit == "year" else 1)
 
         shift = period - time(dates[0]) if period and lead and start is None else 0.0
         times = [time(day) + shift for day in dates]
-        return cls(0.0, tuple(times), tuple(t - period for t in times) if period else tuple(map(time, before)), origin)
+        return cls(
+            0.0,
+            tuple(times),
+            tuple(t - period for t in times) if period else tuple(map(time, before)),
+            origin,
+        )
 
 
 def commonest_step(times: Sequence[float]) -> float | None:

@@ -25,11 +25,20 @@ _MONTH_NAMES = (
     "november nopember novembre noviembre novembro",
     "december desember disember dezember decembre diciembre dezembro dicembre",
 )
-_MONTHS = {name[:size]: month for month, names in enumerate(_MONTH_NAMES, 1) for name in names.split() for size in range(3, len(name) + 1)}
+_MONTHS = {
+    name[:size]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for size in range(3, len(name) + 1)
+}
 del _MONTHS["jui"]
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday senin selasa rabu kamis jumat sabtu minggu ahad montag dienstag mittwoch donnerstag freitag samstag sonntag"
-_FILLERS = {"st", "nd", "rd", "th", "er", "of", "de", "del", "jum", "at"} | {day[:size] for day in _WEEKDAYS.split() for size in (2, 3, 4, 5, 20)}
-_CLOCK = re.compile(r"(?:t|\s+|,\s*)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|wib|wita|wit|[-+]\d\d:?\d\d)?$")
+_FILLERS = {"st", "nd", "rd", "th", "er", "of", "de", "del", "jum", "at"} | {
+    day[:size] for day in _WEEKDAYS.split() for size in (2, 3, 4, 5, 20)
+}
+_CLOCK = re.compile(
+    r"(?:t|\s+|,\s*)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|wib|wita|wit|[-+]\d\d:?\d\d)?$"
+)
 _WEEK = r"(?:w|wk|week|kw|minggu(?: ke)?|pekan)[-. ]*(?P<part>\d\d?)"
 _QUARTER = r"(?:q|tw|triwulan)[-. ]*(?P<part>[1-4])"
 _EITHER_ORDER = (r"(?P<year>\d{{4}})[-/ ,]*{}", r"{}[-/ ,]+(?P<year>\d{{4}})")
@@ -53,7 +62,10 @@ def date_readings(cell: Cell) -> Readings:
     time = timedelta()
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        text, time = text[: clock.start()], timedelta(hours=hour, minutes=int(clock[2]), seconds=int(clock[3] or 0))
+        text, time = (
+            text[: clock.start()],
+            timedelta(hours=hour, minutes=int(clock[2]), seconds=int(clock[3] or 0)),
+        )
     return {order: day + time for order, day in _days(text).items() if day}
 
 
@@ -61,7 +73,9 @@ def _day(year: int | str, month: int | str, day: int | str = 1) -> datetime | No
     """Two-digit years are taken from 1969 to 2068, as spreadsheets do."""
     full = int(year) if len(str(year)) == 4 else int(year) + (1900 if int(year) > 68 else 2000)
     try:
-        return datetime(full, int(month), int(day)) if len(str(year)) in (2, 4) and 1000 < full < 2500 else None
+        return (
+            datetime(full, int(month), int(day)) if len(str(year)) in (2, 4) and 1000 < full < 2500 else None
+        )
     except (ValueError, OverflowError):
         return None
 
@@ -81,7 +95,9 @@ def _days(text: str) -> dict[str, datetime | None]:
         if match := pattern.fullmatch(text):
             return dict.fromkeys(ORDERS, _day(match["year"], 3 * int(match["part"]) - 2))
     text = re.sub(r"^(\d{4})m(\d\d?)$", r"\1-\2", text)
-    text = re.sub(r"^((?:1[6-9]|2[01])\d\d)(\d\d)(\d\d)?$", lambda match: "-".join(filter(None, match.groups())), text)
+    text = re.sub(
+        r"^((?:1[6-9]|2[01])\d\d)(\d\d)(\d\d)?$", lambda match: "-".join(filter(None, match.groups())), text
+    )
     if not re.fullmatch(r"[a-z0-9 ,./'-]+", text):
         return {}
     words = [word for word in re.findall("[a-z]+", text) if word not in _FILLERS or word in _MONTHS]
@@ -113,7 +129,11 @@ def _numeric(parts: list[str], text: str) -> dict[str, datetime | None]:
         return dict.fromkeys(ORDERS, _day(first, second, third))
     # Nobody who writes dates with dots puts the month first.
     month_first = None if re.match(r"\d+\.\s?\d+\.", text) else _day(third, first, second)
-    return {"dmy": _day(third, second, first), "mdy": month_first, "ymd": _day(first, second, third) if len(third) <= 2 else None}
+    return {
+        "dmy": _day(third, second, first),
+        "mdy": month_first,
+        "ymd": _day(first, second, third) if len(third) <= 2 else None,
+    }
 
 
 def date_order(column: Sequence[Cell], rest_of_file: Callable[[], Iterable[Cell]]) -> str:
@@ -124,16 +144,34 @@ def date_order(column: Sequence[Cell], rest_of_file: Callable[[], Iterable[Cell]
     counts["weeks"] -= 2
     best = max(counts.values())
     orders = [order for order in ORDERS if counts[order] == best]
-    spans = {order: _span([found[order] for found in cells.values() if order in found]) for order in orders if best > 0}
-    if "ymd" in spans and len(orders) > 1 and 5 * spans["ymd"] >= min(spans[order] for order in orders if order != "ymd"):
+    spans = {
+        order: _span([found[order] for found in cells.values() if order in found])
+        for order in orders
+        if best > 0
+    }
+    if (
+        "ymd" in spans
+        and len(orders) > 1
+        and 5 * spans["ymd"] >= min(spans[order] for order in orders if order != "ymd")
+    ):
         orders.remove("ymd")
     doubtful = [cell for cell, found in cells.items() if len({found.get(order) for order in orders}) > 1]
     if doubtful:
-        told = [set(found) for cell in rest_of_file() if isinstance(cell, str) and "/" in cell and (found := date_readings(cell))]
+        told = [
+            set(found)
+            for cell in rest_of_file()
+            if isinstance(cell, str) and "/" in cell and (found := date_readings(cell))
+        ]
         orders = [order for order in orders if all(order in found for found in told)] or orders
     if doubtful and len(orders) > 1:
-        options = " or ".join(f'{cells[doubtful[0]][order]:%Y-%m-%d} (date_order = "{order}")' for order in orders if order in cells[doubtful[0]])
-        raise InputError(f"the date '{doubtful[0]}' is ambiguous: it may be {options}, and no other date settles it. Set `date_order`")
+        options = " or ".join(
+            f'{cells[doubtful[0]][order]:%Y-%m-%d} (date_order = "{order}")'
+            for order in orders
+            if order in cells[doubtful[0]]
+        )
+        raise InputError(
+            f"the date '{doubtful[0]}' is ambiguous: it may be {options}, and no other date settles it. Set `date_order`"
+        )
     _refuse_days_without_year(cells, orders[0])
     return orders[0]
 

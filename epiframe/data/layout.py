@@ -31,7 +31,9 @@ class Table:
         for same in (str, folded, _loosely):
             columns = [k for k, own in enumerate(self.names) if same(own) == same(name)]
             if len(columns) > 1:
-                raise InputError(f"the columns {columns[0] + 1} and {columns[1] + 1} are both called '{name}'; rename one")
+                raise InputError(
+                    f"the columns {columns[0] + 1} and {columns[1] + 1} are both called '{name}'; rename one"
+                )
             if columns:
                 return columns[0]
         return None
@@ -39,7 +41,9 @@ class Table:
     def position(self, name: str) -> int:
         column = self.find(name)
         if column is None:
-            raise InputError(unknown("column", name, filter(None, self.names)), f"row {self.header.number} (the header)")
+            raise InputError(
+                unknown("column", name, filter(None, self.names)), f"row {self.header.number} (the header)"
+            )
         return column
 
     def column(self, position: int) -> list[Cell]:
@@ -98,7 +102,11 @@ def _time_columns(header: Row) -> list[int]:
     if len(dates) >= 2:
         return dates
     values = [next(iter(readings(header[k]).values())) for k in numbers]
-    return numbers if len(numbers) >= 2 and values in (sorted(set(values)), sorted(set(values), reverse=True)) else []
+    return (
+        numbers
+        if len(numbers) >= 2 and values in (sorted(set(values)), sorted(set(values), reverse=True))
+        else []
+    )
 
 
 def is_wide(table: Table) -> bool:
@@ -109,16 +117,29 @@ def lengthened(table: Table) -> Table:
     """A table with times across its header, as one row for each row and time."""
     times = _time_columns(table.header)
     if not times:
-        raise InputError(f"say which column holds the time, with `time`; the columns are {', '.join(table.names[:20])}")
+        raise InputError(
+            f"say which column holds the time, with `time`; the columns are {', '.join(table.names[:20])}"
+        )
     labels = [k for k in range(len(table.header.cells)) if k not in times]
     for k in labels:
-        if times[0] < k < times[-1] and re.search(r"\d", table.names[k]) and not re.search("(?i)total|jumlah", table.names[k]):
-            raise InputError(f"'{table.names[k]}' stands among the times but is not one; correct it", f"row {table.header.number}")
+        if (
+            times[0] < k < times[-1]
+            and re.search(r"\d", table.names[k])
+            and not re.search("(?i)total|jumlah", table.names[k])
+        ):
+            raise InputError(
+                f"'{table.names[k]}' stands among the times but is not one; correct it",
+                f"row {table.header.number}",
+            )
     rows = []
     for row in table.rows:
-        if any(readings(row[k]) for k in times) and not (_is_prose(row) and len(row.cells) < len(table.header.cells)):
+        if any(readings(row[k]) for k in times) and not (
+            _is_prose(row) and len(row.cells) < len(table.header.cells)
+        ):
             extra = row.cells[len(table.header.cells) :]
-            rows += [Row(row.number, (*(row[j] for j in labels), table.header[k], row[k], *extra)) for k in times]
+            rows += [
+                Row(row.number, (*(row[j] for j in labels), table.header[k], row[k], *extra)) for k in times
+            ]
         else:
             table.skipped.append((row.number, f"holds no numbers: {row}"))
     header = Row(table.header.number, (*(table.header[k] for k in labels), WIDE_TIME, WIDE_VALUE))

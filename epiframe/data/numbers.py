@@ -8,14 +8,36 @@ from collections.abc import Callable, Iterable, Sequence
 from epiframe.data.cells import Cell
 from epiframe.errors import InputError
 
-MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#nv", ".", "..", "...", "…", "-", "--", "–", "—"})
+MISSING = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "null",
+        "none",
+        "#n/a",
+        "#nv",
+        ".",
+        "..",
+        "...",
+        "…",
+        "-",
+        "--",
+        "–",
+        "—",
+    }
+)
 MARKS = {".": "decimal points", ",": "decimal commas"}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:(?P<mark>[{thousands} '’])\d{{3}})(?:(?P=mark)\d{{3}})*"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
-    return re.compile(rf"[-+]?(?:(?:\d+|{grouped}{indian})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?")
+    return re.compile(
+        rf"[-+]?(?:(?:\d+|{grouped}{indian})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    )
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -29,7 +51,11 @@ def readings(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark that makes sense of it."""
     if not isinstance(cell, str):
         return dict.fromkeys(MARKS, cell) if isinstance(cell, float) and math.isfinite(cell) else {}
-    text = cell if cell.isascii() else unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴-⁹]", "*", cell)).replace("−", "-")
+    text = (
+        cell
+        if cell.isascii()
+        else unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴-⁹]", "*", cell)).replace("−", "-")
+    )
     values = {
         mark: float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
         for mark, pattern in _PATTERNS.items()
@@ -47,11 +73,15 @@ def evidence(cells: Iterable[Cell]) -> dict[str, Cell]:
     return found
 
 
-def decimal_mark(column: Sequence[Cell], rest_of_file: Callable[[], Iterable[Cell]], delimiter: str) -> tuple[str, str]:
+def decimal_mark(
+    column: Sequence[Cell], rest_of_file: Callable[[], Iterable[Cell]], delimiter: str
+) -> tuple[str, str]:
     """The column's decimal mark, and a warning if it rests on convention and not on evidence."""
     own = evidence(column)
     if len(own) > 1:
-        raise InputError(f"has both '{own['.']}' and '{own[',']}'; write all its numbers with one decimal mark")
+        raise InputError(
+            f"has both '{own['.']}' and '{own[',']}'; write all its numbers with one decimal mark"
+        )
     doubtful = [cell for cell in column if len(set(readings(cell).values())) > 1]
     if own or not doubtful:
         return next(iter(own), "."), ""
@@ -61,7 +91,10 @@ def decimal_mark(column: Sequence[Cell], rest_of_file: Callable[[], Iterable[Cel
     uniform = len(doubtful) == sum(bool(readings(cell)) for cell in column)
     # Where commas separate the cells, the point is the usual decimal mark; but 304 beside 1.336 suggests thousands.
     if not others and (delimiter == "," if "," in example else uniform and delimiter in (",", "\t", " ")):
-        return ".", f"'{example}' was read as {values['.']:g}; if it means {values[',']:g}, set decimal = \",\""
+        return (
+            ".",
+            f"'{example}' was read as {values['.']:g}; if it means {values[',']:g}, set decimal = \",\"",
+        )
     raise InputError(
         f"'{example}' is ambiguous: it may be {values['.']:g} or {values[',']:g}, and nothing else in the file settles it. "
         'Set decimal = "." for the first or decimal = "," for the second'

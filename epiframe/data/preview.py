@@ -10,7 +10,21 @@ from epiframe.data.numbers import readings
 from epiframe.data.series import DataSettings, TimeSeries, read_series
 from epiframe.errors import InputError, located
 
-_TIME_NAMES = ("date", "time", "t", "day", "days", "week", "weeks", "month", "months", "year", "tanggal", "tahun", "datum")
+_TIME_NAMES = (
+    "date",
+    "time",
+    "t",
+    "day",
+    "days",
+    "week",
+    "weeks",
+    "month",
+    "months",
+    "year",
+    "tanggal",
+    "tahun",
+    "datum",
+)
 
 
 def preview(path: Path, columns: list[str], settings: DataSettings) -> tuple[TimeSeries, list[str]]:
@@ -22,13 +36,25 @@ def preview(path: Path, columns: list[str], settings: DataSettings) -> tuple[Tim
     if settings.time is None and is_wide(table):
         columns = columns or [WIDE_VALUE]
     else:
-        samples = {name: [cell for cell in table.column(k)[:200] if cell != ""] for k, name in enumerate(table.names) if name}
+        samples = {
+            name: [cell for cell in table.column(k)[:200] if cell != ""]
+            for k, name in enumerate(table.names)
+            if name
+        }
         if settings.time is None and samples:
-            time = max(samples, key=lambda name: (_mostly(date_readings, samples[name]) and not _mostly(readings, samples[name]), name.casefold() in _TIME_NAMES))
+            time = max(
+                samples,
+                key=lambda name: (
+                    _mostly(date_readings, samples[name]) and not _mostly(readings, samples[name]),
+                    name.casefold() in _TIME_NAMES,
+                ),
+            )
             settings = settings.model_copy(update={"time": (time,)})
             remarks.append(f"'{time}' is taken as the time; --time chooses another.")
         taken = {table.names[table.position(str(name))] for name in (*(settings.time or ()), *settings.where)}
-        columns = columns or [name for name, cells in samples.items() if name not in taken and _mostly(readings, cells)]
+        columns = columns or [
+            name for name, cells in samples.items() if name not in taken and _mostly(readings, cells)
+        ]
     if not columns:
         raise InputError("has no column of numbers", file=path)
     try:

@@ -67,7 +67,9 @@ class TimeSeries:
     reading: Reading
 
 
-def read_series(source: Any, columns: Sequence[str], settings: DataSettings, first_is_time: bool = False) -> TimeSeries:
+def read_series(
+    source: Any, columns: Sequence[str], settings: DataSettings, first_is_time: bool = False
+) -> TimeSeries:
     """`source` is a path or a DataFrame."""
     with located(file=source if isinstance(source, Path) else "the DataFrame"):
         names = [*map(str, settings.time or ()), *columns, *settings.where]
@@ -79,11 +81,15 @@ def read_series(source: Any, columns: Sequence[str], settings: DataSettings, fir
         else:
             table = table if settings.time else lengthened(table)
             times = [table.position(str(name)) for name in settings.time or [WIDE_TIME]]
-        return _Reader(table, times, columns, settings).series(source.name if isinstance(source, Path) else "DataFrame")
+        return _Reader(table, times, columns, settings).series(
+            source.name if isinstance(source, Path) else "DataFrame"
+        )
 
 
 class _Reader:
-    def __init__(self, table: Table, times: list[int], columns: Sequence[str], settings: DataSettings) -> None:
+    def __init__(
+        self, table: Table, times: list[int], columns: Sequence[str], settings: DataSettings
+    ) -> None:
         self.table, self.settings = table, settings
         self.notes = [f"Read as {table.sheet.form}, with the header in row {table.header.number}."]
         self.warnings: list[str] = []
@@ -111,9 +117,17 @@ class _Reader:
     def series(self, source: str) -> TimeSeries:
         start, until = (self._limit(key) for key in ("start", "until"))
         timed = self._timed(self._selected())
-        kept = [(stamp, row) for stamp, row in timed if (start is None or stamp >= start) and (until is None or stamp <= until)]  # type: ignore[operator]
+        kept = [
+            (stamp, row)
+            for stamp, row in timed
+            if (start is None or stamp >= start) and (until is None or stamp <= until)
+        ]  # type: ignore[operator]
         if not kept:
-            span = f"; its times run from {shown(min(timed, key=lambda item: item[0])[0])} to {shown(max(timed, key=lambda item: item[0])[0])}" if timed else ""
+            span = (
+                f"; its times run from {shown(min(timed, key=lambda item: item[0])[0])} to {shown(max(timed, key=lambda item: item[0])[0])}"
+                if timed
+                else ""
+            )
             raise InputError(f"no rows of data are left{span}. Check `where`, `start` and `until`")
         if len(kept) < len(timed):
             self.notes.append(f"{len(timed) - len(kept)} values outside `start` and `until` are left out.")
@@ -129,7 +143,9 @@ class _Reader:
         self.notes.append(f"{len(stamps)} times are used, from {shown(stamps[0])} to {shown(stamps[-1])}.")
         skipped = tuple(f"row {number}: {why}" for number, why in sorted(set(self.table.skipped)))
         reading = Reading(source, tuple(self.notes), skipped, tuple(self.warnings))
-        return TimeSeries(stamps, [rows[0].number for rows in by_stamp.values()], columns, self.times.dated, start, reading)
+        return TimeSeries(
+            stamps, [rows[0].number for rows in by_stamp.values()], columns, self.times.dated, start, reading
+        )
 
     def _limit(self, key: str) -> Stamp | None:
         given = getattr(self.settings, key)
@@ -160,7 +176,9 @@ class _Reader:
                 with faults.at():
                     if self.times.stamp(row) is None:
                         has_numbers = any(readings(row[position]) for position, _ in self.sources.values())
-                        why = reason_to_skip(row, self.times.cell(row), has_numbers, first < row.number < last)
+                        why = reason_to_skip(
+                            row, self.times.cell(row), has_numbers, first < row.number < last
+                        )
                         self.table.skipped.append((row.number, why))
                     elif self.table.sheet.delimiter in (",", " ") and any(map(readings, row.cells[width:])):
                         message = f"has {len(row.cells)} cells where the header has {width}; quote any number or name with a separator in it"
@@ -169,43 +187,76 @@ class _Reader:
 
     def _column(self, name: str, by_stamp: Mapping[Stamp, list[Row]]) -> list[float]:
         position, label = self.sources[name]
-        groups = {stamp: [row for row in rows if label is None or folded(row[label]) == folded(name)] for stamp, rows in by_stamp.items()}
+        groups = {
+            stamp: [row for row in rows if label is None or folded(row[label]) == folded(name)]
+            for stamp, rows in by_stamp.items()
+        }
         self._refuse_repeats(groups)
         with located(f"column '{name}'"):
             mark, doubt = self.settings.decimal, ""
             if mark is None:
-                others = lambda: self.table.other_cells(position, *self.times.positions)  # noqa: E731
-                mark, doubt = decimal_mark(list(dict.fromkeys(self.table.column(position))), others, self.table.sheet.delimiter)
+                others = lambda: self.table.other_cells(position, *self.times.positions)
+                mark, doubt = decimal_mark(
+                    list(dict.fromkeys(self.table.column(position))), others, self.table.sheet.delimiter
+                )
         self.warnings += [f"in column '{name}', {doubt}"] * bool(doubt)
         cells = [row[position] for rows in groups.values() for row in rows]
         if mark == "," and any(isinstance(cell, str) and not cell.isdigit() for cell in cells):
             self.notes.append(f"Column '{name}' has {MARKS[mark]}; a point marks thousands.")
         with Faults() as faults:
-            values = [math.fsum(_value(row, position, name, mark, faults) for row in rows) if rows else math.nan for rows in groups.values()]
+            values = [
+                math.fsum(_value(row, position, name, mark, faults) for row in rows) if rows else math.nan
+                for rows in groups.values()
+            ]
         self._note_gaps(name, cells, values, groups)
         return values
 
     def _refuse_repeats(self, groups: Mapping[Stamp, list[Row]]) -> None:
         for stamp, rows in groups.items() if self.settings.aggregate is None else ():
             if len(rows) > 1:
-                differing = [name for k, name in enumerate(self.table.names) if len({row[k] for row in rows}) > 1 and not readings(rows[0][k])]
-                example = f', as in where = {{ "{differing[0]}" = "{shown(rows[0][self.table.position(differing[0])])}" }}' if differing else ""
+                differing = [
+                    name
+                    for k, name in enumerate(self.table.names)
+                    if len({row[k] for row in rows}) > 1 and not readings(rows[0][k])
+                ]
+                example = (
+                    f', as in where = {{ "{differing[0]}" = "{shown(rows[0][self.table.position(differing[0])])}" }}'
+                    if differing
+                    else ""
+                )
                 raise InputError(
                     f"the time {shown(stamp)} appears {len(rows)} times (rows {', '.join(str(row.number) for row in rows[:6])}). "
                     f'Add them up with aggregate = "sum", or keep some with `where`{example}'
                 )
-        if self.settings.aggregate and (totals := [row for rows in groups.values() if len(rows) > 1 for row in rows if "total" in map(folded, row.cells)]):
-            raise InputError("is a total, and would be added to its own parts; leave it out with `where`", f"row {totals[0].number}")
+        if self.settings.aggregate and (
+            totals := [
+                row
+                for rows in groups.values()
+                if len(rows) > 1
+                for row in rows
+                if "total" in map(folded, row.cells)
+            ]
+        ):
+            raise InputError(
+                "is a total, and would be added to its own parts; leave it out with `where`",
+                f"row {totals[0].number}",
+            )
 
-    def _note_gaps(self, name: str, cells: list[Cell], values: list[float], groups: Mapping[Stamp, list[Row]]) -> None:
+    def _note_gaps(
+        self, name: str, cells: list[Cell], values: list[float], groups: Mapping[Stamp, list[Row]]
+    ) -> None:
         if missing := sum(map(math.isnan, values)):
             partly = " (a sum with a missing part is missing)" if self.settings.aggregate else ""
             self.notes.append(f"Column '{name}' has no value at {missing} of the times{partly}.")
         if any(cell in ("-", "--", "–", "—") for cell in cells):
-            self.warnings.append(f"in column '{name}', a dash was read as a missing value; if it means zero, write 0")
+            self.warnings.append(
+                f"in column '{name}', a dash was read as a missing value; if it means zero, write 0"
+            )
         sizes = Counter(len(rows) for rows in groups.values() if rows)
         if len(sizes) > 1:
-            self.warnings.append(f"the sums of '{name}' have from {min(sizes)} to {max(sizes)} rows each; check that no row is absent")
+            self.warnings.append(
+                f"the sums of '{name}' have from {min(sizes)} to {max(sizes)} rows each; check that no row is absent"
+            )
 
 
 def _same(cell: Cell, wanted: Cell) -> bool:
@@ -218,5 +269,8 @@ def _value(row: Row, position: int, name: str, mark: str, faults: Faults) -> flo
     cell = row[position]
     value = readings(cell).get(mark)
     if value is None and not is_missing(cell):
-        faults.add(f"'{shown(cell)[:40]}' in column '{name}' is not a number; correct it, or leave the cell empty", f"row {row.number}")
+        faults.add(
+            f"'{shown(cell)[:40]}' in column '{name}' is not a number; correct it, or leave the cell empty",
+            f"row {row.number}",
+        )
     return math.nan if value is None else value

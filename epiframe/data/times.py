@@ -11,18 +11,32 @@ from epiframe.data.layout import Table
 from epiframe.data.numbers import decimal_mark, readings
 from epiframe.errors import InputError
 
-_SUMMARY = re.compile(r"\b(total|jumlah|sum|summe|gesamt|insgesamt|totale|totaal|mean|average|rata-rata)\b", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"\b(total|jumlah|sum|summe|gesamt|insgesamt|totale|totaal|mean|average|rata-rata)\b", re.IGNORECASE
+)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
 class TimeColumn:
     """Reads the cells of one column, or of year and month (or week) columns, as numbers or as dates."""
 
-    def __init__(self, table: Table, positions: Sequence[int], order: str | None, decimal: str | None, dated_start: bool) -> None:
+    def __init__(
+        self,
+        table: Table,
+        positions: Sequence[int],
+        order: str | None,
+        decimal: str | None,
+        dated_start: bool,
+    ) -> None:
         self.positions = positions
-        self.weekly = len(positions) == 2 and bool(re.search("(?i)week|minggu|woche|kw", table.names[positions[1]]))
+        self.weekly = len(positions) == 2 and bool(
+            re.search("(?i)week|minggu|woche|kw", table.names[positions[1]])
+        )
         cells = list(dict.fromkeys(map(self.cell, table.rows)))
-        numbers, dates = sum(bool(readings(cell)) for cell in cells), sum(bool(date_readings(cell)) for cell in cells)
+        numbers, dates = (
+            sum(bool(readings(cell)) for cell in cells),
+            sum(bool(date_readings(cell)) for cell in cells),
+        )
         self.dated = dates >= max(numbers, 1)
         self.numbers_as_dates = dated_start and not self.dated
         if self.dated:
@@ -31,7 +45,14 @@ class TimeColumn:
             self.form = f"dates, read {ORDERS[self.order]}" if in_doubt else "dates"
         else:
             # A time of 1.250 is hardly ever a thousand and more.
-            self.mark = decimal or decimal_mark([*cells, "0.5"] if not any("," in str(cell) for cell in cells) else cells, lambda: table.other_cells(*positions), table.sheet.delimiter)[0]
+            self.mark = (
+                decimal
+                or decimal_mark(
+                    [*cells, "0.5"] if not any("," in str(cell) for cell in cells) else cells,
+                    lambda: table.other_cells(*positions),
+                    table.sheet.delimiter,
+                )[0]
+            )
             self.form = "numbers"
         self._known = {cell: self._read(cell) for cell in cells}
         self.dated |= self.numbers_as_dates
@@ -55,7 +76,10 @@ class TimeColumn:
         """Daily reports filed at 17:00 or 18:00 are still one day apart."""
         stamps = {stamp for stamp in self._known.values() if isinstance(stamp, datetime)}
         if len({stamp.date() for stamp in stamps}) == len(stamps):
-            self._known = {cell: datetime(*stamp.timetuple()[:3]) if isinstance(stamp, datetime) else stamp for cell, stamp in self._known.items()}
+            self._known = {
+                cell: datetime(*stamp.timetuple()[:3]) if isinstance(stamp, datetime) else stamp
+                for cell, stamp in self._known.items()
+            }
 
     def limit(self, given: date | float | str, last: bool) -> Stamp:
         """`start` or `until` in this column's terms. A year as the `last` limit includes all of that year."""
@@ -77,7 +101,9 @@ def _number_as_date(number: float) -> datetime:
         return datetime(int(number), 1, 1)
     if 10_000 < number < 80_000:
         return _SPREADSHEET_EPOCH + timedelta(number)
-    raise InputError(f"`start` or `until` is a date, but this column holds numbers, such as {number:g}; give a number")
+    raise InputError(
+        f"`start` or `until` is a date, but this column holds numbers, such as {number:g}; give a number"
+    )
 
 
 def reason_to_skip(row: Row, time: Cell, has_numbers: bool, inside: bool) -> str:
@@ -87,8 +113,13 @@ def reason_to_skip(row: Row, time: Cell, has_numbers: bool, inside: bool) -> str
         return f"has no time and no numbers: {row}"
     if _SUMMARY.search(str(row)) and not date_readings(text):
         return f"a total: {row}"
-    if first.startswith("#") or (not inside and not first[0].isdigit() and (":" in first or "*" in first or len(first.split()) > 3)):
+    if first.startswith("#") or (
+        not inside and not first[0].isdigit() and (":" in first or "*" in first or len(first.split()) > 3)
+    ):
         return f"a note: {row}"
     if text == "":
         raise InputError("has numbers but no time; fill it in, or delete the row", f"row {row.number}")
-    raise InputError(f"'{text}' cannot be read as a time like the others; correct it, or delete the row", f"row {row.number}")
+    raise InputError(
+        f"'{text}' cannot be read as a time like the others; correct it, or delete the row",
+        f"row {row.number}",
+    )

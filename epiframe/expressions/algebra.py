@@ -12,7 +12,7 @@ from epiframe.expressions.tree import Expr, Name, Number, Operation, call, names
 MOST_TERMS = 20_000
 
 
-class TooManyTerms(Exception):  # noqa: N818
+class TooManyTerms(Exception):
     """Multiplying out has passed `MOST_TERMS`."""
 
 
@@ -27,7 +27,9 @@ class Monomial:
         powers = dict(self.factors)
         for factor, power in other.factors:
             powers[factor] = powers.get(factor, 0) + power
-        return Monomial(self.coefficient * other.coefficient, tuple(item for item in powers.items() if item[1]))
+        return Monomial(
+            self.coefficient * other.coefficient, tuple(item for item in powers.items() if item[1])
+        )
 
     @property
     def shape(self) -> frozenset[tuple[Expr, float]]:
@@ -67,7 +69,9 @@ def combined(terms: Iterable[Monomial]) -> Terms:
     if len(like) > MOST_TERMS:
         raise TooManyTerms
     sums = [(sum(term.coefficient for term in same), same[0]) for same in like.values()]
-    return [Monomial(value, first.factors) for value, first in sums if abs(value) > 1e-14 * abs(first.coefficient)]
+    return [
+        Monomial(value, first.factors) for value, first in sums if abs(value) > 1e-14 * abs(first.coefficient)
+    ]
 
 
 def times(left: Terms, right: Terms) -> Terms:
@@ -79,13 +83,17 @@ def times(left: Terms, right: Terms) -> Terms:
 class Algebra:
     """`opens(formula)` says whether to multiply out a sum, or to look behind the name of a definition."""
 
-    def __init__(self, definitions: Mapping[str, Expr], opens: Callable[[Expr], bool] = lambda _: False) -> None:
+    def __init__(
+        self, definitions: Mapping[str, Expr], opens: Callable[[Expr], bool] = lambda _: False
+    ) -> None:
         self.definitions, self.opens = definitions, opens
         self._opened: dict[str, Terms] = {}
         self._derivatives: dict[tuple[str, str], Terms] = {}
         self._reach: dict[str, frozenset[str]] = {}
         for name, expr in definitions.items():
-            self._reach[name] = frozenset([name]).union(*(self._reach.get(used, [used]) for used in names(expr)))
+            self._reach[name] = frozenset([name]).union(
+                *(self._reach.get(used, [used]) for used in names(expr))
+            )
 
     def depends(self, expr: Expr, on: Iterable[str]) -> bool:
         sources = set(on)
@@ -110,7 +118,9 @@ class Algebra:
             product = [Monomial(1.0)]
             for operand in operands:
                 factor = self.terms(operand)
-                product = times(product, factor if len(factor) < 2 or self.opens(operand) else [atom(operand)])
+                product = times(
+                    product, factor if len(factor) < 2 or self.opens(operand) else [atom(operand)]
+                )
             return product
         if operator == "inv":
             return self._power(operands[0], -1.0)
@@ -149,13 +159,21 @@ class Algebra:
             return self.derivative(factor, variable)
         if operator == "if":
             branches = [to_expr(self.derivative(branch, variable)) for branch in rest]
-            return self.terms(branches[0]) if branches[0] == branches[1] else [atom(call("if", first, *branches))]
+            return (
+                self.terms(branches[0])
+                if branches[0] == branches[1]
+                else [atom(call("if", first, *branches))]
+            )
         if operator in ("min", "max"):
             other = call(operator, *rest) if len(rest) > 1 else rest[0]
-            return self._inner(call("if", call("<" if operator == "min" else ">", first, other), first, other), variable)
+            return self._inner(
+                call("if", call("<" if operator == "min" else ">", first, other), first, other), variable
+            )
         if operator == "^":
             by_base = times(self.terms(rest[0] * first ** (rest[0] - 1)), self.derivative(first, variable))
-            return by_base + times(self.terms(factor * call("log", first)), self.derivative(rest[0], variable))
+            return by_base + times(
+                self.terms(factor * call("log", first)), self.derivative(rest[0], variable)
+            )
         return times(self.terms(_SLOPES[operator](first)), self.derivative(first, variable))
 
 

@@ -32,7 +32,7 @@ _SIGN = 6
 _AS_OPERAND = {"-": ("+", "neg"), "/": ("*", "inv")}
 
 
-class BeyondGroup(InputError):  # noqa: N818
+class BeyondGroup(InputError):
     """An index such as `age + 1` points past the end of its group."""
 
 

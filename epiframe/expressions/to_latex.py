@@ -6,10 +6,34 @@ from collections.abc import Sequence
 from epiframe.expressions.typesetting import GREEK, Notation
 
 _LATEX_SPECIALS = {character: f"\\{character}" for character in "&%$#_{}"}
-_LATEX_SPECIALS |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
-_LATEX_SPECIALS |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "*": "{*}", "–": "--", "—": "---", "\n": " "}
+_LATEX_SPECIALS |= {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+_LATEX_SPECIALS |= {
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "*": "{*}",
+    "–": "--",
+    "—": "---",
+    "\n": " ",
+}
 _MATH_CHARACTERS = {letter: f"\\{name}" for name, letter in GREEK.items()}
-_MATH_CHARACTERS |= {"−": "-", "±": r"\pm", "×": r"\times", "·": r"\cdot", "≤": r"\le", "≥": r"\ge", "∂": r"\partial", "∞": r"\infty", "²": "^2"}
+_MATH_CHARACTERS |= {
+    "−": "-",
+    "±": r"\pm",
+    "×": r"\times",
+    "·": r"\cdot",
+    "≤": r"\le",
+    "≥": r"\ge",
+    "∂": r"\partial",
+    "∞": r"\infty",
+    "²": "^2",
+}
 
 
 def latex_text(text: str) -> str:
@@ -26,7 +50,15 @@ def _latex_character(character: str) -> str:
 
 
 class Latex(Notation):
-    _OPERATORS = {"<=": r"\le", ">=": r"\ge", "==": "=", "and": r"\wedge", "or": r"\vee", "*": r"\cdot", " ": r"\,"}  # noqa: RUF012
+    _OPERATORS = {
+        "<=": r"\le",
+        ">=": r"\ge",
+        "==": "=",
+        "and": r"\wedge",
+        "or": r"\vee",
+        "*": r"\cdot",
+        " ": r"\,",
+    }
     _OPERATORS |= {"x": r"\times", "inf": r"\infty", "star": "*"}
 
     def row(self, pieces: Sequence[str]) -> str:
@@ -54,7 +86,9 @@ class Latex(Notation):
         return rf"\frac{{{above}}}{{{below}}}"
 
     def superscript(self, base: str, exponent: str) -> str:
-        return f"{{{base}}}^{{{exponent}}}" if base.endswith("}") and "^" in base else f"{base}^{{{exponent}}}"
+        return (
+            f"{{{base}}}^{{{exponent}}}" if base.endswith("}") and "^" in base else f"{base}^{{{exponent}}}"
+        )
 
     def subscript(self, base: str, index: str) -> str:
         return f"{base}_{{{index}}}"

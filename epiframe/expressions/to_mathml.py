@@ -7,7 +7,18 @@ from epiframe.expressions.typesetting import Notation
 
 
 class MathMl(Notation):
-    _OPERATORS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "and": "∧", "or": "∨", "*": "⋅", "x": "×", "inf": "∞", "star": "∗"}  # noqa: RUF012
+    _OPERATORS = {
+        "-": "−",
+        "<=": "≤",
+        ">=": "≥",
+        "==": "=",
+        "and": "∧",
+        "or": "∨",
+        "*": "⋅",
+        "x": "×",
+        "inf": "∞",
+        "star": "∗",
+    }
 
     def row(self, pieces: Sequence[str]) -> str:
         return f"<mrow>{''.join(pieces)}</mrow>"
@@ -44,7 +55,10 @@ class MathMl(Notation):
         return f"<msqrt>{inner}</msqrt>"
 
     def cases(self, condition: str, then: str, otherwise: str) -> str:
-        rows = [[then, self.row(["<mtext>if&nbsp;</mtext>", condition])], [otherwise, "<mtext>otherwise</mtext>"]]
+        rows = [
+            [then, self.row(["<mtext>if&nbsp;</mtext>", condition])],
+            [otherwise, "<mtext>otherwise</mtext>"],
+        ]
         return self.fenced(self.table(rows), "{", "")
 
     def table(self, rows: Sequence[Sequence[str]]) -> str:

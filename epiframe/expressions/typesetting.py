@@ -8,7 +8,10 @@ from epiframe.expressions.tree import Expr, Name, Number, Operation, call, walk
 
 _GREEK_NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
 GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεζηθικλμνξπρστυφχψω", strict=True))
-GREEK |= {name.title(): GREEK[name].upper() for name in ("gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "phi", "psi", "omega")}
+GREEK |= {
+    name.title(): GREEK[name].upper()
+    for name in ("gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "phi", "psi", "omega")
+}
 _SUM, _PRODUCT, _POWER, _ATOM = 4, 5, 7, 8
 
 
@@ -62,12 +65,21 @@ class Notation:
     def _product(self, expr: Expr) -> str:
         above, below = factors(expr)
         if below:
-            return self.fraction(*(self.formula(call("*", *part) if len(part) > 1 else part[0]) for part in (above or [Number(1.0)], below)))
+            return self.fraction(
+                *(
+                    self.formula(call("*", *part) if len(part) > 1 else part[0])
+                    for part in (above or [Number(1.0)], below)
+                )
+            )
         pieces = []
         for position, factor in enumerate(above):
             leading_sign = position == 0 and isinstance(factor, Operation) and factor.operator == "neg"
-            starts_with_digit = isinstance(next(node for node in walk(factor) if not isinstance(node, Operation)), Number)
-            pieces += [self.operator("*" if starts_with_digit and binding(factor) >= _POWER else " ")] * (position > 0)
+            starts_with_digit = isinstance(
+                next(node for node in walk(factor) if not isinstance(node, Operation)), Number
+            )
+            pieces += [self.operator("*" if starts_with_digit and binding(factor) >= _POWER else " ")] * (
+                position > 0
+            )
             pieces.append(self.formula(factor) if leading_sign else self._within(factor, _PRODUCT))
         return self.row(pieces)
 
@@ -76,7 +88,11 @@ class Notation:
         text = self.digits(mantissa) if mantissa != "inf" else self.operator("inf")
         if exponent:
             power = self.superscript(self.digits("10"), self._number(int(exponent)))
-            text = self.fenced(self.row([text, self.operator("x"), power])) if mantissa != "1" else self.row([power])
+            text = (
+                self.fenced(self.row([text, self.operator("x"), power]))
+                if mantissa != "1"
+                else self.row([power])
+            )
         return self.row([self.operator("-"), text]) if value < 0 else text
 
     def name(self, name: str) -> str:
@@ -84,10 +100,18 @@ class Notation:
         base, _, labels = name.removesuffix("]").partition("[")
         head, _, tail = base.partition("_") if base.strip("_") == base else (base, "", "")
         lower = [self.name(tail)] if tail else []
-        if split := re.fullmatch(r"(\D+)(\d+)", head) or re.fullmatch(r"([A-Z])([a-z])", head if head not in GREEK else ""):
+        if split := re.fullmatch(r"(\D+)(\d+)", head) or re.fullmatch(
+            r"([A-Z])([a-z])", head if head not in GREEK else ""
+        ):
             head, lower = split[1], [self.name(split[2]), *lower]
         lower += [self.upright(labels)] if labels else []
-        symbol = self.digits(head) if head.isdigit() else self.letter(GREEK.get(head, head)) if len(GREEK.get(head, head)) == 1 else self.upright(head)
+        symbol = (
+            self.digits(head)
+            if head.isdigit()
+            else self.letter(GREEK.get(head, head))
+            if len(GREEK.get(head, head)) == 1
+            else self.upright(head)
+        )
         return self.subscript(symbol, self._joined(lower, ",")) if lower else symbol
 
     def left_side(self, text: str) -> str:
@@ -149,3 +173,8 @@ def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
         parts = [factors(operand) for operand in expr.operands]
         return [x for above, _ in parts for x in above], [x for _, below in parts for x in below]
     return [expr], []
+
+
+def greek_letters(text: str) -> str:
+    """`beta*S` as `β*S`, for plain text."""
+    return re.sub(r"[A-Za-z]+", lambda word: GREEK.get(word[0], word[0]), text)

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, StrictBool
 
-from epiframe.schema import Formula, Bounds, Settings
+from epiframe.schema import Bounds, Formula, Settings
 
 
 class ModelTable(Settings):

@@ -116,7 +116,10 @@ def values_from_file(source: FileEntry, dimensions: int, folder: Path) -> dict[s
         raise InputError('only a name with one or two indices, such as "N[age]", can be read from a file')
     grid = _read_grid(source, folder)
     if dimensions == 2:
-        return {row: dict(zip(grid.columns, numbers, strict=True)) for row, numbers in zip(grid.rows, grid.matrix(), strict=True)}
+        return {
+            row: dict(zip(grid.columns, numbers, strict=True))
+            for row, numbers in zip(grid.rows, grid.matrix(), strict=True)
+        }
     if source.column is None and len(grid.columns) != 1:
         raise InputError(f"{source.file} has the columns {', '.join(grid.columns)}; choose one with `column`")
     return dict(zip(grid.rows, grid.column(source.column or grid.columns[0]), strict=True))

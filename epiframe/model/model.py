@@ -102,7 +102,9 @@ class Model(Parts):
         """A copy in which these controls follow formulas in time and the compartments."""
         controls = {name: control for name, control in self.controls.items() if name not in formulas}
         with Faults() as faults:
-            return self._changed({"controls": controls, "definitions": {**self.definitions, **formulas}}, faults)
+            return self._changed(
+                {"controls": controls, "definitions": {**self.definitions, **formulas}}, faults
+            )
 
     def _changed(self, sections: Mapping[str, Mapping[str, Any]], faults: Faults) -> "Model":
         model = type(self).__new__(type(self))
@@ -209,6 +211,12 @@ class Model(Parts):
     def to_dict(self) -> dict[str, Any]:
         """The model as the tables of a model file; `Model(**model.to_dict())` is the same model."""
         return to_table(self)
+
+    def _repr_html_(self) -> str:
+        from epiframe.model.description import describe
+        from epiframe.results.html import as_fragment
+
+        return as_fragment(describe(self))
 
     def __repr__(self) -> str:
         return f"<Model {self.name or 'without a name'}: {', '.join(self.compartments)}>"

@@ -55,7 +55,7 @@ class Flow:
     label: str = ""
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Parts:
     """A model's content, with groups written out: `S[age]` is here as `S[young]`, `S[old]`."""
 

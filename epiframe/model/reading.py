@@ -76,9 +76,7 @@ class _Reader:
             infected=tuple(dict.fromkeys(infected)),
             compartments=compartments,
             parameters=self.section("parameters", self.parameters, Parameter(PLACEHOLDER)),
-            controls=self.section(
-                "controls", self.controls, Control(PLACEHOLDER)
-            ),
+            controls=self.section("controls", self.controls, Control(PLACEHOLDER)),
             definitions=self.section("definitions", self.formulas, PLACEHOLDER),
             flows=self.section("flows", self.flows, Flow(None, None, PLACEHOLDER)),
             equations=self.section("equations", self.by_compartment, PLACEHOLDER),
@@ -115,7 +113,8 @@ class _Reader:
         if pair is None:
             return None
         lower, upper = (
-            Number(float(text)) if text in UNBOUNDED else self.formula(text, member, "bounds") for text in pair
+            Number(float(text)) if text in UNBOUNDED else self.formula(text, member, "bounds")
+            for text in pair
         )
         return lower, upper
 

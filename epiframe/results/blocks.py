@@ -85,7 +85,7 @@ class Curve:
     x: ArrayLike
     y: ArrayLike
     label: str = ""
-    style: Literal["solid", "dashed", "dotted", "points"] = "solid"
+    style: Literal["solid", "dashed", "dotted", "points", "marked"] = "solid"
     colour: int | None = None
 
 
@@ -95,7 +95,7 @@ class Band:
     lower: ArrayLike
     upper: ArrayLike
     label: str = ""
-    colour: int = 0
+    faint: bool = False
 
 
 @dataclass(frozen=True)
@@ -155,4 +155,15 @@ class Chart:
     panels: Sequence[Panel]
 
 
-Block = Heading | Text | Notice | Table | Equations | Matrix | Chart
+@dataclass(frozen=True)
+class Diagram:
+    """Compartments, and (from, to, label) for each arrow; None is outside the model."""
+
+    name: str
+    title: str
+    boxes: Sequence[str]
+    marked: Sequence[str]
+    arrows: Sequence[tuple[str | None, str | None, str]]
+
+
+Block = Heading | Text | Notice | Table | Equations | Matrix | Chart | Diagram

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from epiframe.errors import InputError, unknown
-from epiframe.model import Model
 from epiframe.results.plain import Array
+
+if TYPE_CHECKING:
+    from epiframe.model import Model
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Captions:
     indexed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: Model) -> "Captions":
+    def of(cls, model: "Model") -> "Captions":
         units = {name: part.unit for name, part in model.parameters.items() if part.unit}
         units |= {name: part.unit for name, part in model.controls.items() if part.unit}
         if model.population_unit:
@@ -29,9 +32,7 @@ class Captions:
             first = model.groups.members(family)[0]
             units |= {family: units[first]} if first in units else {}
             labels |= {family: labels[first].rsplit(", ", len(groups))[0]} if first in labels else {}
-        return cls(
-            model.time_unit, model.population_unit, labels, units, dict(model.groups.families)
-        )
+        return cls(model.time_unit, model.population_unit, labels, units, dict(model.groups.families))
 
     @property
     def time(self) -> str:

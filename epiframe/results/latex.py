@@ -13,7 +13,8 @@ LONGEST_FLOAT = 40
 
 def equations_latex(block: Equations) -> str:
     lines = [
-        f"  {LATEX.left_side(left)} &{block.relation} " + " \\notag\\\\\n    &\\quad ".join(_lines(parse_printed(right)))
+        f"  {LATEX.left_side(left)} &{block.relation} "
+        + " \\notag\\\\\n    &\\quad ".join(_lines(parse_printed(right)))
         for left, right in block.rows
     ]
     return "\\begin{align}\n" + " \\\\\n".join(lines) + "\n\\end{align}\n"
@@ -37,13 +38,18 @@ def _width(expr: Expr) -> int:
 
 
 def matrix_latex(block: Matrix) -> str:
-    rows = " \\\\\n".join("    " + " & ".join(LATEX.formula(parse_printed(cell)) for cell in row) for row in block.rows)
+    rows = " \\\\\n".join(
+        "    " + " & ".join(LATEX.formula(parse_printed(cell)) for cell in row) for row in block.rows
+    )
     return f"\\[\n  {LATEX.name(block.name)} = \\begin{{pmatrix}}\n{rows}\n  \\end{{pmatrix}}\n\\]\n"
 
 
 def table_latex(block: Table) -> str:
     alignment = "".join("r" if numeric else "l" for numeric in block.numeric_columns())
-    head, *rows = ("    " + " & ".join(latex_text(cell_text(cell)) for cell in row) + " \\\\" for row in (block.columns, *block.rows))
+    head, *rows = (
+        "    " + " & ".join(latex_text(cell_text(cell)) for cell in row) + " \\\\"
+        for row in (block.columns, *block.rows)
+    )
     body = "\n".join(["    \\toprule", head, "    \\midrule", *rows, "    \\bottomrule"])
     caption = f"\\caption{{{latex_text(block.title)}}}"
     if len(rows) > LONGEST_FLOAT:

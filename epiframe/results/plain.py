@@ -27,7 +27,7 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): to_plain(item) for key, item in value.items()}
     if hasattr(value, "to_dict"):
-        return to_plain(value.to_dict()) if not is_dataclass(value) else value.to_dict()  # type: ignore[union-attr]
+        return value.to_dict() if is_dataclass(value) else to_plain(value.to_dict())  # type: ignore[union-attr]
     if is_dataclass(value):
         return plain_fields(value)
     return value if value is None or isinstance(value, int | bool) else str(value)

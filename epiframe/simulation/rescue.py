@@ -14,7 +14,7 @@ MOST_STEPS = 30_000
 BLOWN_UP = 1e9
 
 
-class _Undefined(Exception):  # noqa: N818
+class _Undefined(Exception):
     """Carries the time and the state at which a rate was not finite."""
 
 

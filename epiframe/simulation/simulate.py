@@ -101,7 +101,10 @@ class SimulationPlan:
             return {}
         grid = peak_grid(self.start, self.end, 101 if rough else 4001)
         horizon = self.over_time.horizon_values(self._solve, grid, candidates=0 if rough else 3)
-        return {name: float(evaluate(expr, {**self.model.values, **horizon})) for name, expr in self.measures.items()}
+        return {
+            name: float(evaluate(expr, {**self.model.values, **horizon}))
+            for name, expr in self.measures.items()
+        }
 
     def run(self) -> SimulationResult:
         model, solve = self.model, self._solve

@@ -68,8 +68,17 @@ class Symbolic:
 @contextmanager
 def quietly() -> Iterator[None]:
     """CasADi prints what its solvers think of a failure; we say it in the user's terms instead."""
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        yield
+    said = io.StringIO()
+    try:
+        with redirect_stdout(said), redirect_stderr(said):
+            yield
+    except (RuntimeError, SystemError) as error:
+        said.write(f"{error} {error.__cause__!r}")
+        raise
+    finally:
+        # CasADi turns Ctrl-C into one more solver failure, which would then be retried.
+        if "KeyboardInterrupt" in said.getvalue():
+            raise KeyboardInterrupt from None
 
 
 def at_points(function: casadi.Function, times: Array, *arguments: Array) -> list[Array]:
@@ -83,7 +92,10 @@ def at_points(function: casadi.Function, times: Array, *arguments: Array) -> lis
     # Through CasADi's buffers: converting arrays to its own matrices costs more than the evaluation.
     buffer, evaluate = function.map(count).buffer()
     shaped = [a.reshape(len(a), *[1] * times.ndim) if a.ndim == 1 else a for a in (times[None], *arguments)]
-    columns = [np.ascontiguousarray(np.moveaxis(np.broadcast_to(a, (len(a), *times.shape)), 0, -1), float) for a in shaped]
+    columns = [
+        np.ascontiguousarray(np.moveaxis(np.broadcast_to(a, (len(a), *times.shape)), 0, -1), float)
+        for a in shaped
+    ]
     results = [np.zeros((*times.shape, function.nnz_out(k))) for k in range(function.n_out())]
     for setter, arrays in ((buffer.set_arg, columns), (buffer.set_res, results)):
         for position, array in enumerate(arrays):

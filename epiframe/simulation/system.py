@@ -1,6 +1,6 @@
 """A model cut down to one calculation: the ODE that integrators and transcriptions work on."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -50,8 +50,12 @@ class System:
         controls: Iterable[str] = (),
         integrals: Mapping[str, Expr] | None = None,
         outputs: Mapping[str, Expr] | None = None,
+        only_for: Sequence[Expr] = (),
     ) -> "System":
-        """`inputs` are the parameters left open, at their present values; `integrals` become states."""
+        """`inputs` are the parameters left open, at their present values; `integrals` become states.
+
+        Given `only_for`, the system keeps just the states and definitions that those formulas depend on.
+        """
         inputs, integrals, outputs, controls = (
             dict(inputs or {}),
             integrals or {},
@@ -62,7 +66,11 @@ class System:
         initial |= dict.fromkeys(integrals, Number(0.0))
         rates = {**model.rates, **integrals}
         formulas = {name: expr for name, expr in model.formulas.items() if name not in (*inputs, *controls)}
-        used = needed([*initial.values(), *rates.values(), *outputs.values()], formulas)
+        if kept := rates.keys() & needed(only_for, {**formulas, **rates}):
+            initial, rates = (
+                {name: expr for name, expr in part.items() if name in kept} for part in (initial, rates)
+            )
+        used = needed([*initial.values(), *rates.values(), *outputs.values(), *only_for], formulas)
         formulas = {name: expr for name, expr in formulas.items() if name in used} | dict(outputs)
         conditions = _TimeConditions(formulas, [*rates, *controls])
         for name, expr in formulas.items():
@@ -79,6 +87,13 @@ class System:
         """The definitions that `exprs` need, in dependency order."""
         used = needed(exprs, self.definitions)
         return {name: expr for name, expr in self.definitions.items() if name in used}
+
+    def reach(self, exprs: Iterable[Expr]) -> set[str]:
+        """Every name that `exprs` depend on, also through the history of the states."""
+        return needed(
+            exprs,
+            {**self.definitions, **{name: rate + self.initial[name] for name, rate in self.rates.items()}},
+        )
 
     def evaluated(self, wanted: Iterable[str], values: Mapping[str, Any]) -> dict[str, Any]:
         """`values` (numbers or arrays), extended by the definitions `wanted`."""

@@ -22,7 +22,9 @@ class Kernel:
         hessian, _ = casadi.hessian(casadi.dot(weights, outputs), variables)
         options = {"cse": True}
         self.value = casadi.Function("value", [variables, data], [outputs], options)
-        self.jacobian = casadi.Function("jacobian", [variables, data], [casadi.jacobian(outputs, variables)], options)
+        self.jacobian = casadi.Function(
+            "jacobian", [variables, data], [casadi.jacobian(outputs, variables)], options
+        )
         self.hessian = casadi.Function("hessian", [variables, data, weights], [hessian], options)
 
 
@@ -59,7 +61,9 @@ class Repeat:
     factors: ArrayLike
 
 
-def ipopt_problem(size: int, height: int, linear: Triplets, repeats: list[Repeat]) -> tuple[dict[str, Any], dict[str, Any]]:
+def ipopt_problem(
+    size: int, height: int, linear: Triplets, repeats: list[Repeat]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The NLP with constraints `linear @ z + repeats`, and the options that give IPOPT its derivatives."""
     z, nothing = casadi.MX.sym("z", size), casadi.MX.sym("p", 0)
     objective_weight, multipliers = casadi.MX.sym("objective_weight"), casadi.MX.sym("multipliers", height)
@@ -70,7 +74,9 @@ def ipopt_problem(size: int, height: int, linear: Triplets, repeats: list[Repeat
         kernel, (count, width) = repeat.kernel, repeat.offset.shape
         outputs = count * kernel.value.numel_out(0)
         gather = repeat.gather.matrix(count * width, size)
-        variables = casadi.reshape(casadi.mtimes(gather, z) + _dense(repeat.offset.reshape(1, -1)), width, count)
+        variables = casadi.reshape(
+            casadi.mtimes(gather, z) + _dense(repeat.offset.reshape(1, -1)), width, count
+        )
         data = _dense(repeat.data)
         scatter = Triplets()
         scatter.add(np.asarray(repeat.rows) + 1, np.arange(outputs).reshape(count, -1), repeat.factors)
@@ -92,7 +98,9 @@ def ipopt_problem(size: int, height: int, linear: Triplets, repeats: list[Repeat
     derivatives = {
         "grad_f": casadi.Function("grad_f", [z, nothing], [objective, casadi.densify(gradient)]),
         "jac_g": casadi.Function("jac_g", [z, nothing], [constraints, jacobian]),
-        "hess_lag": casadi.Function("hess_lag", [z, nothing, objective_weight, multipliers], [casadi.triu(hessian)]),
+        "hess_lag": casadi.Function(
+            "hess_lag", [z, nothing, objective_weight, multipliers], [casadi.triu(hessian)]
+        ),
     }
     return {"x": z, "f": objective, "g": constraints}, derivatives
 
@@ -105,4 +113,8 @@ def _dense(rows: Array) -> casadi.DM:
 def _diagonal(function: casadi.Function, count: int, *arguments: Any) -> casadi.MX:
     """The function's matrix at each point, along a diagonal."""
     pattern = casadi.kron(casadi.Sparsity.diag(count), function.sparsity_out(0))
-    return casadi.sparsity_cast(function.map(count)(*arguments), pattern) if pattern.nnz() else casadi.MX(pattern)
+    return (
+        casadi.sparsity_cast(function.map(count)(*arguments), pattern)
+        if pattern.nnz()
+        else casadi.MX(pattern)
+    )

@@ -46,11 +46,15 @@ class CasadiTranscription(Transcription):
         symbolic = self.problem.symbolic
         earlier, data = casadi.SX.sym("earlier", len(term.earlier)), casadi.SX.sym("data", len(term.data))
         own = dict(zip((*term.earlier, *term.data), (*earlier.elements(), *data.elements()), strict=True))
-        return Kernel(casadi.vertcat(point, earlier), casadi.vertcat(symbolic.flags, data), symbolic([term.expr], own))
+        return Kernel(
+            casadi.vertcat(point, earlier), casadi.vertcat(symbolic.flags, data), symbolic([term.expr], own)
+        )
 
     def solve(self, discrete: DiscreteProblem) -> NlpSolution:
         nlp = _Nlp(self, discrete)
-        problem, derivatives = ipopt_problem(len(nlp.stacked("guess")), len(nlp.lower), nlp.linear, nlp.repeats)
+        problem, derivatives = ipopt_problem(
+            len(nlp.stacked("guess")), len(nlp.lower), nlp.linear, nlp.repeats
+        )
         answer = bundled_ipopt.solve(
             problem,
             discrete.ipopt_options() | self.options.ipopt,
@@ -87,12 +91,16 @@ class _Nlp:
         self.state_rows = self._rows(np.zeros(self.states.size), 0.0).reshape(self.states.shape)
         self._add_dynamics(kernels)
         self.path_rows = []
-        for kernel, constraint, (points, equal) in zip(kernels.path, self.problem.pointwise, discrete.path_points, strict=True):
+        for kernel, constraint, (points, equal) in zip(
+            kernels.path, self.problem.pointwise, discrete.path_points, strict=True
+        ):
             self.path_rows.append(self._rows(np.where(equal, 0.0, -np.inf), 0.0))
             self._repeat(kernel, points, self.path_rows[-1][:, None], 1 / constraint.size)
         self.final_rows = self._rows([0.0 if item.equality else -np.inf for item in self.problem.final], 0.0)
         sizes = np.array([discrete.objective_scale, *(item.size for item in self.problem.final)])
-        self._repeat(kernels.final, self.mesh.points.collocated[-1:], np.append(-1, self.final_rows), 1 / sizes)
+        self._repeat(
+            kernels.final, self.mesh.points.collocated[-1:], np.append(-1, self.final_rows), 1 / sizes
+        )
         for kernel, term in zip(kernels.terms, self.problem.terms, strict=True):
             self._add_term(kernel, term)
         self._keep_edges_in_order()
@@ -103,7 +111,12 @@ class _Nlp:
 
     def sorted_out(self, by_row: Array) -> Multipliers:
         by_state = by_row[self.state_rows].T
-        return Multipliers(by_state[:, 0], by_state[:, 1:], [by_row[rows] for rows in self.path_rows], by_row[self.final_rows])
+        return Multipliers(
+            by_state[:, 0],
+            by_state[:, 1:],
+            [by_row[rows] for rows in self.path_rows],
+            by_row[self.final_rows],
+        )
 
     def in_rows(self, given: Multipliers) -> Array:
         known = np.concatenate([given.initial, given.defects.T.ravel(), *given.path, given.final])
@@ -121,13 +134,19 @@ class _Nlp:
         self._repeat(kernels.initial, np.array([0]), rows[0], -1 / self.scale[0])
         for degree in np.unique(mesh.degrees).tolist():
             nodes = mesh.first_nodes[:-1][mesh.degrees == degree][:, None] + np.arange(degree + 1)
-            derivative = radau(degree).derivative[..., None] * self.scale[nodes[:, None, :]] / self.scale[nodes[:, 1:, None]]
+            derivative = (
+                radau(degree).derivative[..., None]
+                * self.scale[nodes[:, None, :]]
+                / self.scale[nodes[:, 1:, None]]
+            )
             self.linear.add(rows[nodes[:, 1:, None]], self.states[nodes[:, None, :]], derivative)
         self._repeat(kernels.rates, mesh.points.collocated, rows[1:], -1 / self.scale[1:])
 
     def _add_term(self, kernel: Kernel, term: Term) -> None:
         points = np.searchsorted(self.mesh.points.node, self.mesh.nodes_at(term.times))
-        data = np.vstack([self.problem.switches.flags(term.times, self.discrete.guess.inputs), *term.data.values()])
+        data = np.vstack(
+            [self.problem.switches.flags(term.times, self.discrete.guess.inputs), *term.data.values()]
+        )
         gather, offset = self._gather(kernel, points)
         places = np.arange(offset.size).reshape(offset.shape)
         for column, (state, times) in enumerate(term.earlier.values(), -len(term.earlier)):

@@ -40,16 +40,24 @@ class ForwardBackward(ControlSolver):
         previous = np.nan
         while steps <= MOST_STEPS:
             sweeps = Sweeps(problem, conditions, steps)
-            controls = np.clip(policy.on(sweeps.edges).sample(np.array([0.0, 1.0])), lower[:, None, None], upper[:, None, None])
+            controls = np.clip(
+                policy.on(sweeps.edges).sample(np.array([0.0, 1.0])),
+                lower[:, None, None],
+                upper[:, None, None],
+            )
             with np.errstate(all="ignore"):
-                objective, controls, costates, settled = _iterate(sweeps, controls, problem.tolerance, settings.sweeps)
+                objective, controls, costates, settled = _iterate(
+                    sweeps, controls, problem.tolerance, settings.sweeps
+                )
             if np.isfinite(objective):
                 policy = Piecewise(sweeps.edges, controls)
             if settled and abs(objective - previous) <= problem.tolerance * abs(objective):
                 return ControlSolution(
                     policy=policy,
                     objective=objective,
-                    costates=Piecewise.through(sweeps.edges, np.vstack([costates, sweeps.integral_costates()])),
+                    costates=Piecewise.through(
+                        sweeps.edges, np.vstack([costates, sweeps.integral_costates()])
+                    ),
                     junctions=sweeps.switches,
                     method=f"forward-backward sweep with {len(sweeps.edges) - 1} Runge-Kutta steps",
                 )
@@ -61,7 +69,9 @@ class ForwardBackward(ControlSolver):
         )
 
 
-def _iterate(sweeps: Sweeps, controls: Array, tolerance: float, most: int) -> tuple[float, Array, Array, bool]:
+def _iterate(
+    sweeps: Sweeps, controls: Array, tolerance: float, most: int
+) -> tuple[float, Array, Array, bool]:
     """Moves part of the way to the control laws, never so far that the objective rises."""
     objective, states = sweeps.forward(controls)
     share = 0.5
@@ -92,4 +102,6 @@ def _refuse_what_it_cannot_do(problem: ControlProblem, conditions: Conditions) -
     if not obstacles and len(conditions.costates) > len(problem.model.compartments):
         obstacles.append("an objective that is not linear in its integrals")
     if obstacles:
-        raise InputError(f'forward-backward cannot handle {", or ".join(obstacles)}; use "casadi" or "pyomo"', "backend")
+        raise InputError(
+            f'forward-backward cannot handle {", or ".join(obstacles)}; use "casadi" or "pyomo"', "backend"
+        )

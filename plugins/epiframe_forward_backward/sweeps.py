@@ -31,7 +31,11 @@ class Sweeps:
     def _compile(self) -> None:
         problem, symbolic, count = self.problem, self.problem.dynamic.symbolic, self.grid.shape[1]
         self.size = len(problem.model.compartments)
-        x, later, costates = symbolic.x, casadi.SX.sym("later", symbolic.x.numel()), casadi.SX.sym("costates", self.size)
+        x, later, costates = (
+            symbolic.x,
+            casadi.SX.sym("later", symbolic.x.numel()),
+            casadi.SX.sym("costates", self.size),
+        )
         grid, ends = casadi.SX.sym("grid", len(self.grid)), casadi.SX.sym("ends", 2, len(problem.controls))
         start, length, flags = grid[0], grid[1], grid[2:, :]
         rates = symbolic.function(symbolic.rates)
@@ -46,19 +50,34 @@ class Sweeps:
             return rates(time(share), state, control(share), [], flags)
 
         # A cubic through both ends gives the middle state as accurately as the step itself.
-        path = {0.0: x, 1.0: later, 0.5: (x + later) / 2 + length * (state_rates(0, x) - state_rates(1, later)) / 8}
+        path = {
+            0.0: x,
+            1.0: later,
+            0.5: (x + later) / 2 + length * (state_rates(0, x) - state_rates(1, later)) / 8,
+        }
         derived = self._derived_function()
 
         def costate_rates(share: float, costate: Any) -> Any:
             return derived(time(1 - share), path[1 - share], control(1 - share), costate)[0]
 
         earlier = _runge_kutta(costate_rates, costates, -length)
-        at_ends = [derived(time(share), path[share], control(share), own) for share, own in ((0.0, earlier), (1.0, costates))]
+        at_ends = [
+            derived(time(share), path[share], control(share), own)
+            for share, own in ((0.0, earlier), (1.0, costates))
+        ]
         wanted = casadi.vec(casadi.horzcat(at_ends[0][1], at_ends[1][1]).T)
         gain = length * (at_ends[0][2] + at_ends[1][2]) / 2
-        forward = casadi.Function("forward", [x, grid, casadi.vec(ends)], [_runge_kutta(state_rates, x, length)])
-        backward = casadi.Function("backward", [costates, x, later, grid, casadi.vec(ends)], [earlier, wanted, gain])
-        self._forward, self._backward, self._derived = forward.mapaccum(count), backward.mapaccum(count), derived
+        forward = casadi.Function(
+            "forward", [x, grid, casadi.vec(ends)], [_runge_kutta(state_rates, x, length)]
+        )
+        backward = casadi.Function(
+            "backward", [costates, x, later, grid, casadi.vec(ends)], [earlier, wanted, gain]
+        )
+        self._forward, self._backward, self._derived = (
+            forward.mapaccum(count),
+            backward.mapaccum(count),
+            derived,
+        )
         self._objective = symbolic.function(symbolic([problem.dynamic.objective]))
         self._initial = problem.dynamic.initial_state(np.zeros(0))[:, None]
 
@@ -72,30 +91,49 @@ class Sweeps:
         scope = lower_all(problem.model.formulas, CASADI, known)
         rates, laws, final, hamiltonian = (
             casadi.vertcat(*(lower(expr, CASADI, scope) for expr in formulas))
-            for formulas in (conditions.costate_rates.values(), conditions.laws.values(), conditions.transversality.values(), [conditions.hamiltonian])
+            for formulas in (
+                conditions.costate_rates.values(),
+                conditions.laws.values(),
+                conditions.transversality.values(),
+                [conditions.hamiltonian],
+            )
         )
         lowest, highest = problem.dynamic.control_bounds.T
         clipped = casadi.fmin(casadi.fmax(laws, lowest), highest)
         gain = casadi.fabs(casadi.jtimes(hamiltonian, symbolic.u, symbolic.u - clipped))
-        return casadi.Function("derived", [symbolic.t, symbolic.x, symbolic.u, costates], [rates, clipped, gain, final])
+        return casadi.Function(
+            "derived", [symbolic.t, symbolic.x, symbolic.u, costates], [rates, clipped, gain, final]
+        )
 
     def forward(self, controls: Array) -> tuple[float, Array]:
         """The objective, and the states at the edges."""
-        states = np.hstack([self._initial, self._forward(self._initial, self.grid, _by_step(controls)).full()])
-        return float(self._objective(self.edges[-1], states[:, -1], controls[:, -1, 1], [], self.grid[2:, -1])), states
+        states = np.hstack(
+            [self._initial, self._forward(self._initial, self.grid, _by_step(controls)).full()]
+        )
+        return float(
+            self._objective(self.edges[-1], states[:, -1], controls[:, -1, 1], [], self.grid[2:, -1])
+        ), states
 
     def integral_costates(self) -> Array:
         """The costate of an integral is its weight in the objective, at all times."""
         symbolic = self.problem.dynamic.symbolic
         weights = casadi.gradient(symbolic([self.problem.dynamic.objective]), symbolic.x)[self.size :, :]
-        return symbolic.function(weights)(self.edges[-1], 0, 0, [], self.grid[2:, -1]).full() * np.ones(len(self.edges))
+        return symbolic.function(weights)(self.edges[-1], 0, 0, [], self.grid[2:, -1]).full() * np.ones(
+            len(self.edges)
+        )
 
     def backward(self, states: Array, controls: Array) -> tuple[Array, Array, float]:
         """The costates at the edges, the controls that their laws ask for, and what those would gain to first order."""
         final = self._derived(self.edges[-1], states[:, -1], controls[:, -1, 1], 0)[3].full()
-        reversed_steps = (part[:, ::-1] for part in (states[:, :-1], states[:, 1:], self.grid, _by_step(controls)))
+        reversed_steps = (
+            part[:, ::-1] for part in (states[:, :-1], states[:, 1:], self.grid, _by_step(controls))
+        )
         costates, wanted, gains = (part.full()[:, ::-1] for part in self._backward(final, *reversed_steps))
-        return np.hstack([costates, final]), wanted.reshape(len(controls), 2, -1).transpose(0, 2, 1), float(gains.sum())
+        return (
+            np.hstack([costates, final]),
+            wanted.reshape(len(controls), 2, -1).transpose(0, 2, 1),
+            float(gains.sum()),
+        )
 
 
 def _by_step(controls: Array) -> Array:

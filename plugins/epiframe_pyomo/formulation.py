@@ -22,7 +22,9 @@ class _Formulation:
         self.discrete, self.problem, self.mesh = discrete, discrete.problem, discrete.mesh
         self.system = self.problem.system
         self.times: list[float] = self.mesh.node_times.tolist()
-        self.scale = dict(zip(product(self.system.states, self.times), discrete.states.scale.ravel().tolist(), strict=True))
+        self.scale = dict(
+            zip(product(self.system.states, self.times), discrete.states.scale.ravel().tolist(), strict=True)
+        )
         self.model = core.ConcreteModel()
         self._declare_variables()
         self.scopes: dict[int, dict[str, Any]] = {}
@@ -39,15 +41,23 @@ class _Formulation:
         m.dx = dae.DerivativeVar(m.x, wrt=m.t, initialize=0.0)
         m.coefficient = core.Var(range(len(discrete.coefficients.guess)))
         m.unknown = core.Var(range(len(discrete.unknowns.guess)))
-        for component, given in ((m.x, discrete.states), (m.coefficient, discrete.coefficients), (m.unknown, discrete.unknowns)):
+        for component, given in (
+            (m.x, discrete.states),
+            (m.coefficient, discrete.coefficients),
+            (m.unknown, discrete.unknowns),
+        ):
             columns = (part.ravel().tolist() for part in (given.guess, given.lower, given.upper))
             for variable, guess, low, high in zip(component.values(), *columns, strict=True):
                 variable.set_value(guess, skip_validation=True)
                 variable.bounds = (low, high)
-        self.inputs = {name: float(discrete.unknowns.scale[k]) * m.unknown[k] for k, name in enumerate(self.system.inputs)}
+        self.inputs = {
+            name: float(discrete.unknowns.scale[k]) * m.unknown[k]
+            for k, name in enumerate(self.system.inputs)
+        }
         guess = discrete.unknowns.guess
         self.edges = [
-            float(edge - moves @ guess) + sum(float(moves[k]) * m.unknown[k] for k in np.flatnonzero(moves).tolist())
+            float(edge - moves @ guess)
+            + sum(float(moves[k]) * m.unknown[k] for k in np.flatnonzero(moves).tolist())
             for edge, moves in zip(self.mesh.edges, discrete.motion, strict=True)
         ]
         point_at = dict(zip(self.times, [0, *self.mesh.points.collocated.tolist()], strict=True))
@@ -57,21 +67,37 @@ class _Formulation:
     def _control(self, name: str, point: int) -> Any:
         row = self.system.controls.index(name)
         which, weights = (part[row, point].tolist() for part in self.discrete.control_basis)
-        return sum(weight * self.model.coefficient[k] for k, weight in zip(which, weights, strict=True) if weight)
+        return sum(
+            weight * self.model.coefficient[k] for k, weight in zip(which, weights, strict=True) if weight
+        )
 
     def _scope(self, point: int) -> dict[str, Any]:
         if point not in self.scopes:
-            self.scopes[point] = self._scope_with(point, self.discrete.flags[:, self.mesh.points.interval[point]])
+            self.scopes[point] = self._scope_with(
+                point, self.discrete.flags[:, self.mesh.points.interval[point]]
+            )
         return self.scopes[point]
 
     def _scope_with(self, point: int, flags: Any) -> dict[str, Any]:
         """Every name of the system at one point."""
         m, points = self.model, self.mesh.points
-        interval, fraction, t = points.interval[point], float(points.fraction[point]), self.times[points.node[point]]
-        known = {"t": (1 - fraction) * self.edges[interval] + fraction * self.edges[interval + 1], **self.inputs}
+        interval, fraction, t = (
+            points.interval[point],
+            float(points.fraction[point]),
+            self.times[points.node[point]],
+        )
+        known = {
+            "t": (1 - fraction) * self.edges[interval] + fraction * self.edges[interval + 1],
+            **self.inputs,
+        }
         known |= {name: m.state[name, t] for name in self.system.states}
-        known |= {name: m.control[name, t] if fraction else self._control(name, point) for name in self.system.controls}
-        return lower_all(self.system.definitions, PYOMO, known | dict(zip(self.system.flags, flags.tolist(), strict=True)))
+        known |= {
+            name: m.control[name, t] if fraction else self._control(name, point)
+            for name in self.system.controls
+        }
+        return lower_all(
+            self.system.definitions, PYOMO, known | dict(zip(self.system.flags, flags.tolist(), strict=True))
+        )
 
     def _add_dynamics(self) -> None:
         """What `dae.collocation` would add, but with a degree for each interval."""
@@ -82,7 +108,9 @@ class _Formulation:
         for name, initial in system.initial.items():
             start = (name, self.times[0])
             m.initial[name] = m.x[start] - lower(initial, PYOMO, self._scope(0)) / self.scale[start] == 0
-        for k, (first, degree) in enumerate(zip(mesh.first_nodes.tolist(), mesh.degrees.tolist(), strict=False)):
+        for k, (first, degree) in enumerate(
+            zip(mesh.first_nodes.tolist(), mesh.degrees.tolist(), strict=False)
+        ):
             times = self.times[first : first + degree + 1]
             nominal, length = times[-1] - times[0], self.edges[k + 1] - self.edges[k]
             for row, name in enumerate(system.states):
@@ -94,7 +122,9 @@ class _Formulation:
                     slope.set_value(float(slopes[j]))
                     rate = lower(system.rates[name], PYOMO, self._scope(first + k + j + 1))
                     m.ode[name, t] = nominal * slope - length / scale * rate == 0
-                    m.dx_disc_eq[name, t] = sum(w * x for w, x in zip(weights, values, strict=True)) == nominal * slope
+                    m.dx_disc_eq[name, t] = (
+                        sum(w * x for w, x in zip(weights, values, strict=True)) == nominal * slope
+                    )
         m.reclassify_component_type(m.dx, core.Var)
 
     def _add_constraints(self) -> None:
@@ -102,7 +132,9 @@ class _Formulation:
         m.path, m.final = core.Constraint(core.Any), core.Constraint(core.Any)
         imposed = [
             (m.path, (row, point), constraint, point, equal)
-            for row, (constraint, (points, equalities)) in enumerate(zip(self.problem.pointwise, discrete.path_points, strict=True))
+            for row, (constraint, (points, equalities)) in enumerate(
+                zip(self.problem.pointwise, discrete.path_points, strict=True)
+            )
             for point, equal in zip(points.tolist(), equalities.tolist(), strict=True)
         ]
         last = len(self.mesh.points.node) - 1
@@ -131,6 +163,10 @@ class _Formulation:
         for name, (state, times) in term.earlier.items():
             own[name] = [m.state[state, self.times[node]] for node in mesh.nodes_at(times)]
         return sum(
-            lower(term.expr, PYOMO, ChainMap({name: own[name][k] for name in own}, self._scope_with(point, flags[:, k])))
+            lower(
+                term.expr,
+                PYOMO,
+                ChainMap({name: own[name][k] for name in own}, self._scope_with(point, flags[:, k])),
+            )
             for k, point in enumerate(points)
         )

@@ -33,14 +33,18 @@ class Bundled:
 
     name = bundled_ipopt.NAME
 
-    def solve(self, model: Any, options: Mapping[str, Any], start: Mapping[Any, float] | None = None) -> Outcome:
+    def solve(
+        self, model: Any, options: Mapping[str, Any], start: Mapping[Any, float] | None = None
+    ) -> Outcome:
         from pyomo.repn.plugins.nl_writer import NLWriter
 
         nlp = casadi.NlpBuilder()
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "problem.nl")
             with path.open("w", encoding="utf-8", newline="") as stream:
-                written = NLWriter().write(model, stream, linear_presolve=False, export_defined_variables=False)
+                written = NLWriter().write(
+                    model, stream, linear_presolve=False, export_defined_variables=False
+                )
             nlp.import_nl(str(path))
         problem = {"x": casadi.vertcat(*nlp.x), "f": nlp.f, "g": casadi.vertcat(*nlp.g)}
         values = {"x0": nlp.x_init, "lbx": nlp.x_lb, "ubx": nlp.x_ub, "lbg": nlp.g_lb, "ubg": nlp.g_ub}
@@ -58,7 +62,9 @@ class Executable:
         self.path = path
         self.name = f"the executable {path}"
 
-    def solve(self, model: Any, options: Mapping[str, Any], start: Mapping[Any, float] | None = None) -> Outcome:
+    def solve(
+        self, model: Any, options: Mapping[str, Any], start: Mapping[Any, float] | None = None
+    ) -> Outcome:
         """Starts without multipliers: those of the constraints are of little use without those of the bounds."""
         from pyomo.environ import SolverFactory, check_optimal_termination
 
@@ -66,12 +72,15 @@ class Executable:
             model.dual = core.Suffix(direction=core.Suffix.IMPORT)
         try:
             with LoggingIntercept(module="pyomo", level=logging.INFO):
-                results = SolverFactory("ipopt", executable=self.path).solve(model, options=dict(options), load_solutions=False)
+                results = SolverFactory("ipopt", executable=self.path).solve(
+                    model, options=dict(options), load_solutions=False
+                )
                 if len(results.solution) and results.solver.status != "error":
                     model.solutions.load_from(results)
         except (ApplicationError, OSError, ValueError, RuntimeError) as error:
             raise InputError(
-                f"{self.name} did not run as IPOPT ({error}). Repair it, or set executable = \"bundled\"", "options"
+                f'{self.name} did not run as IPOPT ({error}). Repair it, or set executable = "bundled"',
+                "options",
             ) from None
         message = str(results.solver.message).replace("\\x3a", ":").rpartition(":")[2].strip().lower()
         # AMPL's duals have the opposite sign.
@@ -87,7 +96,10 @@ def find_ipopt(named: str | None) -> Bundled | Executable:
     if named:
         if path := shutil.which(Path(named).expanduser()):
             return Executable(path)
-        raise InputError(f'no executable is found at \'{named}\'; correct the path, or write "bundled"', "options.executable")
+        raise InputError(
+            f"no executable is found at '{named}'; correct the path, or write \"bundled\"",
+            "options.executable",
+        )
     path = shutil.which("ipopt") or shutil.which("ipopt", path=str(_idaes_folder()))
     return Executable(path) if path else Bundled()
 

@@ -8,7 +8,15 @@ import numpy as np
 from pydantic import Field
 from pyomo import core
 
-from epiframe.plugin import Array, DiscreteProblem, DynamicProblem, Multipliers, NlpSolution, Settings, Transcription
+from epiframe.plugin import (
+    Array,
+    DiscreteProblem,
+    DynamicProblem,
+    Multipliers,
+    NlpSolution,
+    Settings,
+    Transcription,
+)
 from epiframe_pyomo.formulation import formulate
 from epiframe_pyomo.ipopt import find_ipopt
 
@@ -31,16 +39,23 @@ class PyomoTranscription(Transcription):
         groups = [
             list(m.initial.values()),
             [m.ode[name, t] for name in m.states for t in list(m.t)[1:]],
-            *([_member(m.path, (row, point)) for point in points.tolist()] for row, (points, _) in enumerate(discrete.path_points)),
+            *(
+                [_member(m.path, (row, point)) for point in points.tolist()]
+                for row, (points, _) in enumerate(discrete.path_points)
+            ),
             [_member(m.final, row) for row in range(len(self.problem.final))],
         ]
         start = {}
         if guess := discrete.multiplier_guess:
-            for constraints, values in zip(groups, (guess.initial, guess.defects.ravel(), *guess.path, guess.final), strict=True):
+            for constraints, values in zip(
+                groups, (guess.initial, guess.defects.ravel(), *guess.path, guess.final), strict=True
+            ):
                 start |= dict(zip(constraints, values.tolist(), strict=True))
             start |= {m.dx_disc_eq[key]: start[constraint] for key, constraint in m.ode.items()}
         outcome = self.ipopt.solve(m, discrete.ipopt_options() | self.options.ipopt, start)
-        initial, defects, *path, final = (np.array([outcome.multipliers.get(item, 0.0) for item in group]) for group in groups)
+        initial, defects, *path, final = (
+            np.array([outcome.multipliers.get(item, 0.0) for item in group]) for group in groups
+        )
         objective = core.value(m.objective, exception=False) if outcome.converged else None
         return NlpSolution(
             converged=outcome.converged,
@@ -59,4 +74,4 @@ def _values(component: Any) -> Array:
 
 
 def _member(component: Any, key: Any) -> Any:
-    return component[key] if key in component else None  # noqa: SIM401
+    return component[key] if key in component else None

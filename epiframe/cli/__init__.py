@@ -1,0 +1,64 @@
+"""The `epiframe` command. Each subcommand imports what it needs, so that `--help` imports no numerics."""
+
+import os
+import sys
+
+import typer
+
+from epiframe import __version__
+from epiframe.cli import authoring, inspecting, running
+from epiframe.errors import EpiframeError, printable
+
+app = typer.Typer(
+    help="Write an epidemic model once; get R0, fits, optimal control, figures and tables.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (running.run, running.simulate, running.analyze, running.compare, running.report):
+    app.command()(command)
+app.command("list")(inspecting.list_plugins)
+for other in (
+    inspecting.show,
+    inspecting.check,
+    inspecting.data,
+    authoring.new,
+    authoring.examples,
+    authoring.export,
+):
+    app.command()(other)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"epiframe {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    pass
+
+
+def main() -> None:
+    # The matrices here are small, and the executor has the cores; BLAS's own threads only get in the way.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="epiframe")
+    except EpiframeError as error:
+        if os.environ.get("EPIFRAME_DEBUG"):
+            raise
+        print(
+            f"{'No solution' if error.exit_code == 3 else 'Error'}: {printable(str(error))}", file=sys.stderr
+        )
+        sys.exit(error.exit_code)

@@ -1,0 +1,116 @@
+"""The subcommands that look at things without solving anything."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from epiframe.cli.output import print_blocks, warn
+from epiframe.cli.running import ModelName, Sets, overrides_from
+from epiframe.errors import InputError
+
+PREVIEW_ROWS, PREVIEW_COLUMNS = 6, 6
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def list_plugins() -> None:
+    """List the models, estimators, control solvers and file formats."""
+    from epiframe.registry import KINDS, registry
+    from epiframe.results import Heading, Table
+
+    blocks: list[Any] = []
+    problems = []
+    for kind in KINDS:
+        rows = []
+        for name, claims in registry().entries(kind).items():
+            try:
+                item = registry().get(kind, name)
+                about = getattr(item, "title", "") or getattr(item, "summary", "")
+            except InputError as error:
+                about = "(cannot be used)"
+                problems += [f"the plugin '{claims[0].plugin}' has a faulty {kind}: {error}"] * (
+                    len(claims) == 1
+                )
+            rows.append((name, about, " and ".join(claim.plugin for claim in claims)))
+        blocks += [Table(kind, f"{kind.capitalize()}s", ("Name", "About", "Plugin"), rows), Heading("")]
+    print_blocks(blocks[:-1])
+    warn([*registry().problems, *problems])
+
+
+def show(model: ModelName, as_json: AsJson = False) -> None:
+    """Show a model's equations and values."""
+    from epiframe.model.description import describe
+    from epiframe.registry import load_model
+
+    found = load_model(model)
+    if as_json:
+        print(json.dumps(found.to_dict()))
+    else:
+        print_blocks(describe(found))
+
+
+def check(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A study or a model.")], sets: Sets = None
+) -> None:
+    """Validate a study or a model without solving, and warn of likely slips."""
+    from epiframe.files import read_toml
+    from epiframe.model.slips import slips
+    from epiframe.registry import load_model
+    from epiframe.study import Study
+    from epiframe.study.steps import STEPS
+
+    if file.lower().endswith(".toml") and not {"model", *STEPS}.isdisjoint(read_toml(Path(file))):
+        study = Study.from_file(Path(file), overrides_from(sets))
+        warnings = slips(study.model, study.names_in_use(study.model)) if study.model else []
+        warnings += [text for plan in study.plans.values() for text in getattr(plan, "warnings", ())]
+    else:
+        warnings = slips(load_model(file))
+    warn(warnings)
+    print(f"{file} is valid{f', with {len(warnings)} warning(s)' * bool(warnings)}.")
+
+
+def data(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or Excel file.")],
+    columns: Annotated[
+        list[str] | None,
+        typer.Option("--column", metavar="NAME", help="A series to show; repeat it (default: all)."),
+    ] = None,
+    time: Annotated[str | None, typer.Option(metavar="NAME", help="The time column.")] = None,
+    sets: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A key of [fit], as in date_order=dmy or where.city=Jakarta."
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Preview how a data file is read, and what is skipped."""
+    from epiframe.data import DataSettings
+    from epiframe.data.cells import shown
+    from epiframe.data.preview import preview
+    from epiframe.results import Table, Text
+    from epiframe.results.plain import to_plain
+    from epiframe.study.study import overridden
+
+    table = overridden(
+        {"time": time} if time else {},
+        {key.removeprefix("fit."): value for key, value in overrides_from(sets).items()},
+    )
+    series, remarks = preview(file, columns or [], DataSettings.read(table))
+    stamps, reading = [shown(stamp) for stamp in series.stamps], series.reading
+    warn(reading.warnings)
+    if as_json:
+        print(json.dumps(to_plain({"time": stamps, "series": series.columns, "reading": reading})))
+        return
+    names = list(series.columns)[:PREVIEW_COLUMNS]
+    rows = [
+        (stamp, *(shown(series.columns[name][k]).replace("nan", "missing") for name in names))
+        for k, stamp in enumerate(stamps)
+    ]
+    if len(rows) > 3 * PREVIEW_ROWS:
+        rows[PREVIEW_ROWS:-PREVIEW_ROWS] = [("...",) * (len(names) + 1)]
+    skipped = [f"Skipped {line}" for line in reading.skipped] or ["No row was skipped."]
+    print_blocks(
+        [*map(Text, (*remarks, *reading.notes, *skipped)), Table("values", "Values", ("Time", *names), rows)]
+    )

@@ -1,0 +1,176 @@
+"""The subcommands that compute."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epiframe.cli.output import print_blocks, showing_progress, warn
+from epiframe.errors import InputError
+from epiframe.files import parse_toml
+
+if TYPE_CHECKING:
+    from epiframe.study import Study
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A name from `epiframe list`, or a model file.")
+]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in control.backend=casadi."),
+]
+Out = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="The results folder (default: results/NAME).")
+]
+Json = Annotated[
+    bool, typer.Option("--json", help="Print the result as JSON, and write files only with --out.")
+]
+Jobs = Annotated[
+    int | None, typer.Option("--jobs", min=1, metavar="N", help="Local cores to use (default: all).")
+]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+]
+
+
+def overrides_from(sets: list[str] | None, bare_is_parameter: bool = False) -> dict[str, Any]:
+    """Each value is read as TOML, or else as text."""
+    overrides = {}
+    for assignment in sets or ():
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in --set parameters.beta=0.4")
+        try:
+            value = parse_toml(f"value = {text}")["value"]
+        except InputError:
+            value = text
+        overrides[f"parameters.{key}" if bare_is_parameter and "." not in key else key] = value
+    return overrides
+
+
+def run(
+    study: StudyFile,
+    sets: Sets = None,
+    out: Out = None,
+    as_json: Json = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a study, and write its report."""
+    from epiframe.study import Study
+
+    _execute(Study.from_file(study, overrides_from(sets)), _name_of(study), out, as_json, jobs, scheduler)
+
+
+def compare(
+    study: StudyFile,
+    backends: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--backend", metavar="NAME", help="One to include; repeat it (default: the study's, or all)."
+        ),
+    ] = None,
+    repeats: Annotated[int | None, typer.Option(min=1, metavar="N", help="Seeds for each backend.")] = None,
+    sets: Sets = None,
+    out: Out = None,
+    as_json: Json = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run several estimators on a study's fit."""
+    from epiframe.files import read_toml
+    from epiframe.study import Study
+
+    overrides = ({} if "compare" in read_toml(study) else {"compare": {}}) | overrides_from(sets)
+    overrides |= {
+        f"compare.{key}": value for key, value in (("backends", backends), ("repeats", repeats)) if value
+    }
+    checked = Study.from_file(study, overrides)
+    checked.keep_only("fit", "compare")
+    _execute(checked, f"{_name_of(study)}-compare", out, as_json, jobs, scheduler)
+
+
+def simulate(
+    model: ModelName,
+    end: Annotated[float, typer.Option(help="When to stop, in the model's time unit.")] = 100,
+    sets: Sets = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate a model, with no study file. --set beta=0.4 sets a parameter."""
+    _without_study(model, "simulate", {"end": end}, sets, out, as_json)
+
+
+def analyze(model: ModelName, sets: Sets = None, out: Out = None, as_json: Json = False) -> None:
+    """R0, sensitivity and equilibria of a model, with no study file. --set beta=0.4 sets a parameter."""
+    _without_study(model, "analyze", {}, sets, out, as_json)
+
+
+def report(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="A results folder, or its result.json.")],
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="DIR", help="Where to write (default: beside the result).")
+    ] = None,
+) -> None:
+    """Rebuild the report, figures and tables from a saved result."""
+    from epiframe.report import write_report
+    from epiframe.study import load_result
+
+    with showing_progress():
+        page = write_report(load_result(result), out or (result if result.is_dir() else result.parent))
+    print(f"The report is {page}")
+
+
+def _name_of(study: Path) -> str:
+    folder = study.resolve().parent
+    return (
+        study.stem
+        if folder == Path.cwd().resolve()
+        else folder.name
+        if study.stem == "study"
+        else f"{folder.name}-{study.stem}"
+    )
+
+
+def _without_study(
+    model: str, step: str, settings: dict[str, Any], sets: list[str] | None, out: Path | None, as_json: bool
+) -> None:
+    from epiframe.study.study import Study, overridden
+
+    table = overridden({"model": model, step: settings}, overrides_from(sets, bare_is_parameter=True))
+    _execute(Study(table, Path()), f"{Path(model).name.partition('.')[0]}-{step}", out, as_json, None, None)
+
+
+def _execute(
+    study: "Study", name: str, out: Path | None, as_json: bool, jobs: int | None, scheduler: str | None
+) -> None:
+    from epiframe.parallel import workers
+    from epiframe.study.running import run_study
+
+    folder, checkpoints = out or (None if as_json else Path("results", name)), None
+    if folder:
+        from epiframe.report.folder import CHECKPOINTS, check_writable
+
+        check_writable(folder)
+        checkpoints = folder / CHECKPOINTS
+    with showing_progress(), workers(jobs, scheduler):
+        result = run_study(study, checkpoints)
+    # The findings are printed first, so that a full disk does not lose them.
+    if as_json:
+        print(json.dumps(result.to_dict(), allow_nan=False), flush=True)
+    else:
+        from epiframe.results import Heading, Text
+
+        print_blocks(
+            [*[Heading(result.title)] * bool(result.title), *map(Text, result._checks()), *result._blocks()]
+        )
+    warn(result.warnings)
+    if folder:
+        from epiframe.report import write_report
+
+        with showing_progress(), workers(jobs):
+            page = write_report(result, folder)
+        if not as_json:
+            print(f"\nThe report is {page}, with figures, tables and LaTeX beside it.")

@@ -1,0 +1,17 @@
+"""Parameters from data: the `fit` and `compare` steps."""
+
+from epiframe.estimation.comparison import ComparePlan, CompareResult, CompareSettings, compare
+from epiframe.estimation.fitting import FitPlan, fit
+from epiframe.estimation.result import FitResult
+from epiframe.estimation.settings import FitSettings
+
+__all__ = [
+    "ComparePlan",
+    "CompareResult",
+    "CompareSettings",
+    "FitPlan",
+    "FitResult",
+    "FitSettings",
+    "compare",
+    "fit",
+]

@@ -1,0 +1,99 @@
+"""Levenberg-Marquardt within bounds, on the exact gradient and the expected Hessian.
+
+For least squares this is Gauss-Newton, and for a likelihood Fisher scoring. SciPy's bounded solvers
+take either residuals or no Hessian, and a likelihood with noise parameters fits neither well.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from epiframe.errors import NoSolutionError
+from epiframe.estimation.estimator import Estimate
+from epiframe.estimation.problem import FitProblem
+from epiframe.results import Array
+
+# Relative to the objective: the gain still in sight at which to stop, and at which a stall is no failure.
+CONVERGED, CLOSE_ENOUGH = 1e-11, 1e-6
+MOST_EVALUATIONS = 500
+LONGEST_STEP = 0.25
+
+
+def descend(
+    problem: FitProblem, start: Array, fixed: Collection[int] = (), precision: float = CONVERGED
+) -> Estimate:
+    """The nearest minimum from `start`. The unknowns at the positions `fixed` keep their values."""
+    point, free = problem.to_unit(start), np.array([k not in fixed for k in range(len(start))])
+    here = problem.slopes(problem.from_unit(point))
+    damping, growth, stalls, history = 1e-3, 2.0, 0, [here.loss]
+    diagonal = np.zeros(len(point))
+    while len(history) < MOST_EVALUATIONS:
+        stretch = problem.unit_slopes(problem.from_unit(point))
+        gradient, hessian = here.gradient * stretch, here.information * np.outer(stretch, stretch)
+        size = problem.size(here.loss)
+        diagonal = np.maximum(np.maximum(np.diag(hessian), diagonal / 4), 1e-9 * size)
+        low, high = (
+            np.where(free, np.maximum(-point, -LONGEST_STEP), 0),
+            np.where(free, np.minimum(1 - point, LONGEST_STEP), 0),
+        )
+        in_sight = _gain(gradient, hessian, _step(gradient, hessian + np.diag(1e-9 * diagonal), low, high))
+        step = _step(gradient, hessian + np.diag(damping * diagonal), low, high)
+        expected = _gain(gradient, hessian, step)
+        # Steps that promise less than the integrator's own error can no longer be judged.
+        if in_sight < precision * size or expected < 1e-3 * precision * size or stalls > 3:
+            break
+        try:
+            there = problem.slopes(problem.from_unit(point + step))
+            ratio = (here.loss - there.loss) / expected
+        except NoSolutionError:
+            ratio = -np.inf
+        stalls = stalls + 1 if expected < 1e-9 * size else 0
+        if ratio > 0:
+            point, here = np.clip(point + step, 0, 1), there
+            damping, growth = max(damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3), 1e-12), 2.0
+        else:
+            damping, growth = damping * growth, growth * 2
+        history.append(here.loss)
+    else:
+        if history[-20] - history[-1] > CLOSE_ENOUGH * size:
+            raise NoSolutionError(
+                f"the loss was still falling after {MOST_EVALUATIONS} evaluations", problem.from_unit(point)
+            )
+    method = "shooting with exact sensitivities"
+    return Estimate(
+        values=problem.from_unit(point),
+        objective=here.loss,
+        evaluations=len(history),
+        history=list(enumerate(history, 1)),
+        method=method,
+    )
+
+
+def _gain(gradient: Array, hessian: Array, step: Array) -> float:
+    return float(-gradient @ step - step @ hessian @ step / 2)
+
+
+def _step(gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
+    """The minimum of the quadratic within the box, by an active set."""
+    step = np.zeros(len(gradient))
+    held = ((low == 0) & (gradient >= 0)) | ((high == 0) & (gradient <= 0))
+    for _ in range(3 * len(step) + 1):
+        direction = np.zeros(len(step))
+        direction[~held] = np.linalg.solve(hessian[~held][:, ~held], -(gradient + hessian @ step)[~held])
+        room = np.divide(
+            np.where(direction > 0, high, low) - step,
+            direction,
+            out=np.full(len(step), np.inf),
+            where=direction != 0,
+        )
+        blocking = int(np.argmin(room))
+        step = np.clip(step + min(room[blocking], 1) * direction, low, high)
+        if room[blocking] < 1:
+            held[blocking] = True
+            continue
+        pull = gradient + hessian @ step
+        inward = held & (low < high) & np.where(step - low < high - step, pull < 0, pull > 0)
+        if not inward.any():
+            break
+        held[np.argmax(np.abs(pull) * inward)] = False
+    return step

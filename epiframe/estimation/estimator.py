@@ -1,0 +1,96 @@
+"""What a backend of `fit` must provide, and the multi-start that local ones share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from epiframe.errors import InputError, NoSolutionError, blaming
+from epiframe.estimation.problem import FitProblem
+from epiframe.estimation.starts import start_points
+from epiframe.parallel import attempt_all
+from epiframe.results import Array
+
+# Left to itself, a multi-start adds rounds until this many starts agree on the best optimum.
+AGREEING, MOST_ROUNDS = 3, 4
+SAME_OPTIMUM = 1e-5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """An estimator's claim, which epiframe then verifies.
+
+    `values` follow `problem.unknowns`. `history` holds (evaluations so far, best objective so far).
+    """
+
+    values: Array
+    objective: float
+    evaluations: int
+    history: Sequence[tuple[float, float]] = ()
+    method: str = ""
+    solver: str = ""
+    warnings: Sequence[str] = ()
+
+
+class Estimator:
+    """Subclass this, and return an instance from the hook `epiframe_estimators`."""
+
+    name: str
+    summary: str = ""
+
+    def estimate(self, problem: FitProblem, options: Mapping[str, Any]) -> Estimate:
+        """Take all randomness from `problem.seed`. Raise `NoSolutionError` on failure."""
+        raise NotImplementedError
+
+
+class LocalEstimator(Estimator):
+    """An estimator that descends from one point. It gets a seeded, parallel multi-start."""
+
+    def descend(self, problem: FitProblem, start: Array, options: Mapping[str, Any]) -> Estimate:
+        raise NotImplementedError
+
+    def _guarded(self, problem: FitProblem, options: Mapping[str, Any], start: Array) -> Estimate:
+        with blaming(self.name):
+            return self.descend(problem, start, options)
+
+    def estimate(self, problem: FitProblem, options: Mapping[str, Any]) -> Estimate:
+        per_round = problem.starts or 4 + max(len(problem.unknowns), len(problem.unknowns) ** 2 // 3)
+        random, outcomes, screened = np.random.default_rng(problem.seed), [], 0
+        for round_number in range(1 if problem.starts else MOST_ROUNDS):
+            points, cost = start_points(
+                problem, random, per_round, own_values=problem.from_values and not round_number
+            )
+            outcomes += attempt_all(partial(self._guarded, problem, options), points, "starts")
+            screened += cost
+            for refusal in (outcome for outcome in outcomes if isinstance(outcome, InputError)):
+                raise refusal
+            solved = [outcome for outcome in outcomes if isinstance(outcome, Estimate)]
+            best = min(solved, key=lambda estimate: estimate.objective, default=None)
+            agreeing = sum(
+                item.objective <= best.objective + SAME_OPTIMUM * problem.size(best.objective)
+                for item in solved
+                if best
+            )
+            if agreeing >= AGREEING:
+                break
+        if best is None:
+            raise NoSolutionError(
+                f"none of {len(outcomes)} starts converged (the first: {outcomes[0]}). Narrow the bounds, or try another backend"
+            )
+        spent = list(accumulate((item.evaluations for item in solved), initial=screened))
+        lonely = ["only one start reached the best optimum, so a better one may exist; raise `starts`"] * (
+            agreeing == 1 < len(outcomes)
+        )
+        failed = f", and {len(outcomes) - len(solved)} failed" * (len(solved) < len(outcomes))
+        return replace(
+            best,
+            evaluations=spent[-1],
+            history=list(zip(spent[1:], accumulate((item.objective for item in solved), min), strict=True)),
+            method=f"{best.method}; {agreeing} of {len(outcomes)} starts reached this optimum{failed}".removeprefix(
+                "; "
+            ),
+            warnings=(*best.warnings, *lonely),
+        )

@@ -1,0 +1,105 @@
+"""Makes every file of a report."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from epiframe.model.description import describe
+from epiframe.parallel import run_all
+from epiframe.report.folder import replace_files
+from epiframe.report.page import page
+from epiframe.report.paper import paper
+from epiframe.results import Block, Chart, Diagram, Equations, Heading, Matrix, Table
+from epiframe.results.latex import equations_latex, matrix_latex, table_latex
+from epiframe.study.result import RESULT_FILE, StudyResult
+
+PAGE_FILE = "report.html"
+FIGURE_FORMATS = ("png", "pdf", "svg")
+
+
+def write_report(result: StudyResult, folder: str | Path) -> Path:
+    """Write the page, figures, tables, LaTeX and `result.json` into `folder`, all or none. Returns the page's path."""
+    sections: dict[str, list[Block]] = {
+        "model": [Heading("The model", "model"), *describe(result.model)],
+        **result._sections(),
+    }
+    named = list(_with_file_names(sections))
+    drawn = [(stem, block) for stem, block in named if isinstance(block, Chart | Diagram)]
+    files: dict[str, str | bytes] = {}
+    svgs: dict[int, bytes] = {}
+    for (stem, block), images in zip(
+        drawn, run_all(_images, [block for _, block in drawn], "figures"), strict=True
+    ):
+        files |= {f"figures/{stem}.{kind}": image for kind, image in images.items()}
+        svgs[id(block)] = images["svg"]
+    files |= {f"tables/{stem}.csv": _csv(block) for stem, block in named if isinstance(block, Table)}
+    snippets = {stem: text for stem, block in named if (text := _latex(block))}
+    files |= {f"latex/{stem}.tex": text for stem, text in snippets.items()}
+    files["latex/all.tex"] = paper(
+        result.title, [(stem, block) for stem, block in named if stem in snippets and _latex(block)]
+    )
+    files[PAGE_FILE] = page(result, sections, lambda block: svgs[id(block)])
+    files[RESULT_FILE] = json.dumps(result.to_dict(), allow_nan=False)
+    replace_files(Path(folder), files)
+    return Path(folder, PAGE_FILE)
+
+
+def _with_file_names(sections: dict[str, list[Block]]) -> Iterator[tuple[str, Block]]:
+    """Names that are safe, and distinct even where case is ignored. A table and its figure may share one."""
+    taken: set[tuple[str, bool]] = set()
+    for section, blocks in sections.items():
+        for block in blocks:
+            if isinstance(block, Table | Equations | Matrix | Chart | Diagram):
+                stem, drawn = (
+                    re.sub(r"[^A-Za-z0-9]+", "-", f"{section}-{block.name}").strip("-")[:80],
+                    isinstance(block, Chart | Diagram),
+                )
+                stem = next(
+                    name
+                    for k in range(1, 10**6)
+                    if ((name := stem + f"-{k}" * (k > 1)).lower(), drawn) not in taken
+                )
+                taken.add((stem.lower(), drawn))
+                yield stem, block
+
+
+def _images(block: Chart | Diagram) -> dict[str, bytes]:
+    from epiframe.results.drawing import draw, rendered
+
+    figure = draw(block)
+    return {kind: rendered(figure, kind) for kind in FIGURE_FORMATS}
+
+
+def _latex(block: Block) -> str:
+    if isinstance(block, Table):
+        return "" if block.bulk else table_latex(block)
+    return (
+        equations_latex(block)
+        if isinstance(block, Equations)
+        else matrix_latex(block)
+        if isinstance(block, Matrix)
+        else ""
+    )
+
+
+def _csv(table: Table) -> bytes:
+    stream = io.StringIO()
+    csv.writer(stream).writerows(map(_cell, row) for row in (table.columns, *table.rows))
+    # Excel needs the byte-order mark to read β as β.
+    return stream.getvalue().encode("utf-8" if stream.getvalue().isascii() else "utf-8-sig")
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
+    if isinstance(value, str):
+        return (
+            f"'{value}"
+            if re.match(r"\s*[-=+@]|[\t\r]", value) and not re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", value)
+            else value
+        )
+    return "" if value is None or not math.isfinite(value) else value

@@ -1,0 +1,195 @@
+"""Charts as Matplotlib figures, fit for a journal. No window and no global state is involved."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from epiframe.results.blocks import Band, Bars, Chart, Curve, Diagram, Guide, Marks, Panel, Surface
+from epiframe.results.diagram import draw_diagram
+
+# Okabe and Ito's palette for colour-blind readers, without its pale yellow.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+MOST_PANELS, MOST_IN_LEGEND = 20, 20
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.linewidth": 1.5,
+    "text.parse_math": False,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "epiframe",
+}
+_LINES: dict[str, dict[str, Any]] = {
+    "solid": {},
+    "dashed": {"linestyle": "--"},
+    "dotted": {"linestyle": ":"},
+    "points": {"linestyle": "", "marker": "o", "markersize": 3.5},
+    "marked": {"marker": "o", "markersize": 3.5},
+}
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it without pyplot having been imported."""
+        return rendered(self, "png", dpi=120)
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Data has no positive|constrained_layout")
+        yield
+
+
+def draw(block: Chart | Diagram) -> Figure:
+    with _styled():
+        figure = _Figure(layout="constrained")
+        if isinstance(block, Diagram):
+            draw_diagram(figure, block)
+            return figure
+        panels = block.panels[:MOST_PANELS]
+        columns = len(panels) if len(panels) < 3 else 2 if len(panels) < 9 else 4
+        rows = math.ceil(len(panels) / columns)
+        figure.set_size_inches((6.4, 3.6) if len(panels) == 1 else (3.6 * columns, 2.5 * rows + 0.3))
+        legend: dict[str, Any] = {}
+        for position, panel in enumerate(panels, 1):
+            legend |= _panel(figure.add_subplot(rows, columns, position), panel)
+        if 1 < len(legend) <= MOST_IN_LEGEND:
+            across = max(min(len(legend), int(figure.get_figwidth() * 13 // (max(map(len, legend)) + 6))), 1)
+            figure.legend(list(legend.values()), list(legend), loc="outside lower center", ncols=across)
+        return figure
+
+
+def rendered(figure: Figure, kind: str, dpi: int = 300) -> bytes:
+    stream = io.BytesIO()
+    unstamped: Any = {
+        "pdf": {"CreationDate": None, "Creator": None},
+        "svg": {"Date": None, "Creator": None},
+        "png": {"Software": None},
+    }
+    with _styled():
+        figure.savefig(stream, format=kind, dpi=dpi, metadata=unstamped[kind])
+    # The layout is the slow part, and the same in every format.
+    figure.set_layout_engine("none")
+    return stream.getvalue()
+
+
+def _panel(axes: Axes, panel: Panel) -> dict[str, Any]:
+    """Returns the legend's entries."""
+    axes.set(
+        xlabel=textwrap.fill(panel.x_label, 60), ylabel=textwrap.fill(panel.y_label, 32), title=panel.title
+    )
+    legend, curves = {}, [layer for layer in panel.layers if isinstance(layer, Curve)]
+    bars = [layer for layer in panel.layers if isinstance(layer, Bars)]
+    for layer in panel.layers:
+        if isinstance(layer, Curve):
+            position = next(k for k, curve in enumerate(curves) if curve is layer)
+            (handle,) = axes.plot(
+                layer.x, layer.y, color=_colour(layer.colour, position, len(curves)), **_LINES[layer.style]
+            )
+        elif isinstance(layer, Band):
+            handle = axes.fill_between(
+                layer.x,
+                layer.lower,
+                layer.upper,
+                color=PALETTE[0],
+                alpha=0.12 if layer.faint else 0.3,
+                linewidth=0,
+            )
+        elif isinstance(layer, Bars):
+            handle = _bars(axes, layer, bars)
+        else:
+            handle = (
+                _marks(axes, layer)
+                if isinstance(layer, Marks)
+                else _guide(axes, layer)
+                if isinstance(layer, Guide)
+                else _surface(axes, layer)
+            )
+        if handle is not None and layer.label:
+            legend[layer.label[:60]] = handle
+    for axis, log, set_scale in (
+        (axes.xaxis, panel.log_x, axes.set_xscale),
+        (axes.yaxis, panel.log_y, axes.set_yscale),
+    ):
+        if log:
+            set_scale("log")
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(FuncFormatter(lambda *_: ""))
+    return legend
+
+
+def _colour(chosen: int | None, position: int, count: int) -> Any:
+    """Many curves are ordered ones, such as age groups, and get an ordered scale."""
+    if chosen is None and count > len(PALETTE):
+        return mpl.colormaps["viridis"](0.92 * position / (count - 1))
+    return PALETTE[(position if chosen is None else chosen) % len(PALETTE)]
+
+
+def _bars(axes: Axes, layer: Bars, siblings: Sequence[Bars]) -> Any:
+    position, height = next(k for k, other in enumerate(siblings) if other is layer), 0.75 / len(siblings)
+    places = np.arange(len(layer.names)) + height * (position - (len(siblings) - 1) / 2)
+    colours = [PALETTE[position if len(siblings) > 1 else int(value < 0)] for value in layer.values]
+    handle = axes.barh(places, layer.values, height, color=colours)
+    if layer.intervals:
+        axes.hlines(places, *zip(*layer.intervals, strict=True), color="black", linewidth=1)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(layer.names)), layer.names)
+    axes.set_ylim(len(layer.names) - 0.4, -0.6)
+    return handle
+
+
+def _marks(axes: Axes, layer: Marks) -> Any:
+    handle = axes.scatter(
+        layer.x, layer.y, s=28, facecolors="white" if layer.hollow else "black", edgecolors="black", zorder=3
+    )
+    for k, (x, y, name) in enumerate(zip(layer.x, layer.y, layer.names, strict=True)):
+        # Neighbours often crowd, so names take turns above and below.
+        below = layer.hollow or k % 2 == 1
+        axes.annotate(
+            name,
+            (x, y),
+            xytext=(5, -4) if below else (-5, 4),
+            textcoords="offset points",
+            fontsize=8,
+            ha="left" if below else "right",
+            va="top" if below else "bottom",
+        )
+    axes.margins(0.1)
+    return handle
+
+
+def _guide(axes: Axes, layer: Guide) -> Any:
+    return (axes.axvline if layer.axis == "x" else axes.axhline)(
+        layer.value, color="0.35", linewidth=0.9, linestyle=":"
+    )
+
+
+def _surface(axes: Axes, layer: Surface) -> None:
+    values = np.ma.masked_invalid(np.asarray(layer.z, float))
+    if not values.count():
+        return
+    # R0 soars where a rate of leaving nears zero; the colours are spent on the rest.
+    low, high, top = float(values.min()), float(np.quantile(values.compressed(), 0.95)), float(values.max())
+    capped = top > 1.5 * high > 1.5 * low
+    levels = mpl.ticker.MaxNLocator(14).tick_values(low, high if capped else top)
+    filled = axes.contourf(
+        layer.x, layer.y, values, levels=levels, cmap="viridis", extend="max" if capped else "neither"
+    )
+    axes.figure.colorbar(filled, ax=axes, label=layer.label)
+    if low < layer.level < top:
+        line = axes.contour(layer.x, layer.y, values, levels=[layer.level], colors="white", linewidths=2)
+        axes.clabel(line, fmt=f"{layer.label} = {layer.level:g}", fontsize=8)

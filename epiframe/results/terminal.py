@@ -1,0 +1,71 @@
+"""Blocks as text for a terminal."""
+
+import io
+from collections.abc import Iterable
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text as Plain
+
+from epiframe.errors import printable
+from epiframe.results.blocks import Block, Equations, Heading, Matrix, Notice, Table, Text, cell_text
+
+LONGEST_FORMULA, MOST_EQUATIONS = 400, 12
+
+
+def show(blocks: Iterable[Block], console: Console) -> None:
+    """Figures and bulk tables are left to the files."""
+    for block in blocks:
+        if isinstance(block, Heading):
+            console.print()
+            console.print(_plain(block.text, "bold underline" if block.level == 1 else "bold"))
+        elif isinstance(block, Text):
+            console.print(_plain(block.text))
+        elif isinstance(block, Notice):
+            console.print(_plain(f"Warning: {block.text}", "yellow"))
+        elif isinstance(block, Equations):
+            console.print(_plain(f"{block.title}:", "italic"))
+            for left, right in block.rows[:MOST_EQUATIONS]:
+                console.print(
+                    _plain(
+                        f"  {left} {block.relation} {right[:LONGEST_FORMULA]}{' ...' * (len(right) > LONGEST_FORMULA)}"
+                    ),
+                    soft_wrap=True,
+                )
+            if len(block.rows) > MOST_EQUATIONS:
+                console.print(f"  and {len(block.rows) - MOST_EQUATIONS} more")
+        elif isinstance(block, Matrix):
+            console.print(
+                _plain(
+                    f"  {block.name} = "
+                    + f"\n{' ' * (len(block.name) + 5)}".join(f"[{', '.join(row)}]" for row in block.rows)
+                ),
+                soft_wrap=True,
+            )
+        elif isinstance(block, Table) and not block.bulk:
+            console.print(_plain(f"{block.title}:", "italic"))
+            console.print(_table(block))
+
+
+def _plain(text: str, style: str = "") -> Plain:
+    return Plain(printable(text), style)
+
+
+def _table(block: Table) -> RichTable:
+    table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    for k, (column, numeric) in enumerate(zip(block.columns, block.numeric_columns(), strict=True)):
+        # A number is never broken or cut short.
+        widest = max((len(cell_text(row[k])) for row in block.rows), default=0) if numeric else None
+        table.add_column(
+            _plain(column), justify="right" if numeric else "left", overflow="fold", min_width=widest
+        )
+    for row in block.rows:
+        table.add_row(*(_plain(cell_text(cell)) for cell in row))
+    return table
+
+
+def as_text(blocks: Iterable[Block]) -> str:
+    stream = io.StringIO()
+    show(blocks, Console(file=stream, width=110, color_system=None, force_jupyter=False))
+    return "\n".join(line.rstrip() for line in stream.getvalue().strip().splitlines())

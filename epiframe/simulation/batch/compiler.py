@@ -1,0 +1,75 @@
+"""From LLVM's text to a callable, through a disk cache that nothing depends on."""
+
+import ctypes
+import hashlib
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+from llvmlite import binding
+from platformdirs import user_cache_path
+
+from epiframe.files import write_atomically
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 5)
+_DIGEST_SIZE = hashlib.sha256().digest_size
+
+
+@lru_cache(maxsize=32)
+def compiled(source: str) -> Callable[..., None]:
+    """The function `run` of `source`. It releases the interpreter's lock while it works."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    processor, features = binding.get_host_cpu_name(), _features()
+    machine = binding.Target.from_default_triple().create_target_machine(
+        cpu=processor, features=features, opt=2, jit=True
+    )
+    key = hashlib.sha256(
+        "\n".join([llvmlite.__version__, machine.triple, processor, features, source]).encode()
+    ).hexdigest()
+    code = _stored(key) or _store(key, _machine_code(source, machine))
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function: Any = _SIGNATURE(engine.get_function_address("run"))
+    function.engine = engine  # owns the memory that the code is in
+    return function
+
+
+def _features() -> str:
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+def _machine_code(source: str, machine: Any) -> bytes:
+    module = binding.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    passes = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=1))
+    passes.getModulePassManager().run(module, passes)
+    return machine.emit_object(module)
+
+
+def _path(key: str) -> Path:
+    return Path(os.environ.get("EPIFRAME_CACHE") or user_cache_path("epiframe"), f"{key}.kernel")
+
+
+def _stored(key: str) -> bytes | None:
+    """Running a damaged file would crash the process, so each carries its own checksum."""
+    with suppress(OSError, RuntimeError):
+        content = _path(key).read_bytes()
+        if hashlib.sha256(key.encode() + content[_DIGEST_SIZE:]).digest() == content[:_DIGEST_SIZE]:
+            return content[_DIGEST_SIZE:]
+    return None
+
+
+def _store(key: str, code: bytes) -> bytes:
+    with suppress(OSError, RuntimeError):
+        _path(key).parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        write_atomically(_path(key), hashlib.sha256(key.encode() + code).digest() + code)
+    return code

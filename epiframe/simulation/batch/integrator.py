@@ -1,0 +1,182 @@
+"""Runs the compiled kernel over chunks of samples, in threads, and hands stiff samples to CVODES."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiframe.errors import NoSolutionError
+from epiframe.expressions import TIME, Name, evaluate, needed
+from epiframe.parallel import core_count
+from epiframe.results import Array
+from epiframe.simulation.batch.compiler import compiled
+from epiframe.simulation.batch.kernel import kernel_source
+from epiframe.simulation.batch.lanes import WIDTH
+from epiframe.simulation.integrator import LONGEST_STEP, Integrator
+from epiframe.simulation.system import System
+
+# A chunk's states fill about this many numbers, which keeps it in the processor's cache.
+CHUNK_NUMBERS = 100_000
+# Beyond this many steps, an implicit method is faster.
+STIFF_STEPS = 20_000
+# Errors add up along a run, so each step is held to less than the tolerance asked for.
+LOCAL_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class BatchIntegrator:
+    """With `steps`, classical Runge-Kutta with at least that many over the horizon; else error control at `rtol`."""
+
+    system: System
+    rtol: float = 1e-6
+    steps: int | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self.system, self.rtol, self.steps)
+
+    def with_steps(self, steps: int) -> "BatchIntegrator":
+        other = BatchIntegrator(self.system, self.rtol, steps)
+        if self.steps and "_kernel" in vars(self):
+            vars(other)["_kernel"] = self._kernel
+        return other
+
+    @cached_property
+    def _kernel(self) -> Callable[..., None]:
+        return compiled(kernel_source(self.system, adaptive=self.steps is None))
+
+    @cached_property
+    def _stiff(self) -> Integrator:
+        return Integrator(self.system, rtol=max(self.rtol / 1e3, 1e-12), searching=True)
+
+    def states(self, start: float, times: Array, inputs: Array, out: Array | None = None) -> Array:
+        """States [time, state, sample] for `inputs[input, sample]`, at ascending `times[time]` or `times[time, sample]`.
+
+        A sample that cannot be integrated is NaN throughout. `out` may be a view in any memory order.
+        """
+        count = inputs.shape[1]
+        out = np.empty((len(times), len(self.system.rates), count)) if out is None else out
+        times = times.reshape(len(times), -1)
+        size = max(CHUNK_NUMBERS // (len(times) * len(self.system.rates)) // WIDTH, 8) * WIDTH
+        kernel, shared = self._kernel, self._shared_switches(start, float(times.max()), inputs)
+
+        def chunk(first: int) -> Any:
+            part = slice(first, first + size)
+            found = self._chunk(
+                kernel, start, times[:, part] if times.shape[1] > 1 else times, inputs[:, part], shared
+            )
+            out[..., part] = found
+            return first + np.flatnonzero(~np.isfinite(found[-1].sum(axis=0)))
+
+        firsts = range(0, count, size)
+        if len(firsts) > 8 and core_count() > 1 and (shared is not None or all(self._stiff.switches.linear)):
+            with ThreadPoolExecutor(core_count()) as pool:
+                failed = list(pool.map(chunk, firsts))
+        else:
+            failed = list(map(chunk, firsts))
+        for sample in np.concatenate([np.zeros(0, int), *failed]):
+            out[..., sample] = np.nan
+            with suppress(NoSolutionError):
+                if self.steps is None:
+                    out[..., sample] = self._stiff.states(
+                        start, times[:, min(sample, times.shape[1] - 1)], inputs[:, sample]
+                    ).T
+        return out
+
+    def values(self, start: float, times: Array, inputs: Array) -> dict[str, Array]:
+        """States and outputs [time, sample] by name."""
+        states = self.states(start, times, inputs)
+        known = dict(zip(self.system.states, states.transpose(1, 0, 2), strict=True))
+        known |= {TIME: times.reshape(len(times), -1), **dict(zip(self.system.inputs, inputs, strict=True))}
+        values = self.system.evaluated(self.system.outputs, known)
+        return {name: known[name] for name in self.system.states} | {
+            name: values[name] + 0 * states[:, 0] for name in self.system.outputs
+        }
+
+    def _shared_switches(self, start: float, end: float, inputs: Array) -> Array | None:
+        """The switch times [switch, 1], if they are the same for every sample."""
+        if not needed(map(Name, self.system.crossings), self.system.definitions).isdisjoint(
+            self.system.inputs
+        ):
+            return None
+        found = (
+            self._stiff.switches.between(start, end, np.zeros(len(inputs))) if self.system.crossings else []
+        )
+        return np.array([switch.time for switch in found]).reshape(-1, 1)
+
+    def _own_switches(self, start: float, end: float, inputs: Array) -> Array:
+        system, switches = self.system, self._stiff.switches
+        if all(switches.linear):
+            known = {TIME: np.array([[start], [end]]), **dict(zip(system.inputs, inputs, strict=True))}
+            gaps = system.evaluated(system.crossings, known)
+            first, last = np.stack(
+                [np.broadcast_to(gaps[name], (2, inputs.shape[1])) for name in system.crossings], axis=1
+            )
+            with np.errstate(all="ignore"):
+                return np.clip(
+                    np.nan_to_num(start + (end - start) * first / (first - last), nan=start), start, end
+                )
+        each = [[switch.time for switch in switches.between(start, end, column)] for column in inputs.T]
+        return (
+            np.array([own + [start] * (max(map(len, each)) - len(own)) for own in each])
+            .reshape(len(each), -1)
+            .T
+        )
+
+    def _chunk(
+        self, kernel: Callable[..., None], start: float, times: Array, inputs: Array, switches: Array | None
+    ) -> Array:
+        system, count, end = self.system, inputs.shape[1], float(times.max())
+        switches = self._own_switches(start, end, inputs) if switches is None else switches
+        places = None
+        if len(switches):
+            width = max(times.shape[1], switches.shape[1])
+            both = np.vstack(
+                [
+                    np.broadcast_to(part, (len(part), width))
+                    for part in (times, np.minimum(switches, times[-1]))
+                ]
+            )
+            order = np.argsort(both, axis=0, kind="stable")
+            places, times = np.argsort(order, axis=0)[: len(times)], np.take_along_axis(both, order, axis=0)
+        scope = system.evaluated(self._initial_needs, dict(zip(system.inputs, inputs, strict=True)))
+        initial = np.empty((len(system.rates), count))
+        for row, expr in enumerate(system.initial.values()):
+            initial[row] = evaluate(expr, scope)
+        smallest = np.where(initial != 0, np.abs(initial), np.inf).min(axis=0)
+        rtol = LOCAL_SHARE * self.rtol
+        longest = (times[-1] - start) * (
+            1 / self.steps if self.steps else LONGEST_STEP if self._drifts else 1.0
+        )
+        settings = [
+            rtol,
+            1e-9 * rtol * np.where(np.isfinite(smallest), smallest, 1.0),
+            longest,
+            STIFF_STEPS + (self.steps or 0) + len(times),
+        ]
+        padded = -(-count // WIDTH) * WIDTH
+        arrays = [_padded(rows, count, padded) for rows in ([start, *times], inputs, initial, settings)]
+        states = np.empty((len(times), len(initial), padded))
+        kernel(padded // WIDTH, padded, len(times), *(array.ctypes.data for array in (*arrays, states)))
+        states = states[..., :count]
+        return states if places is None else np.take_along_axis(states, places[:, None, :], axis=0)
+
+    @cached_property
+    def _initial_needs(self) -> list[str]:
+        return list(self.system.definitions_for(self.system.initial.values()))
+
+    @cached_property
+    def _drifts(self) -> bool:
+        return self.system.drifts
+
+
+def _padded(rows: Any, count: int, width: int) -> Array:
+    """The last sample fills the lanes that are left over."""
+    array = np.empty((len(rows), width))
+    for target, row in zip(array, rows, strict=True):
+        target[:count] = row
+    array[:, count:] = array[:, count - 1 : count]
+    return array

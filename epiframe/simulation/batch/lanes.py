@@ -1,0 +1,166 @@
+"""Arithmetic on several samples at once, recorded as LLVM instructions.
+
+Python code that computes with `Lanes` writes the machine code that will do so. Numba would compile the
+same loop in about a second; handing LLVM the vectors directly takes a tenth of that.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+from epiframe.expressions import Target
+
+WIDTH = 8
+DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
+VECTOR = ir.VectorType(DOUBLE, WIDTH)
+
+
+def _arithmetic(instruction: str, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
+    def method(self: "Lanes", other: Any) -> "Lanes":
+        operands = (self.value, self.code.lanes(other).value)[:: -1 if reflected else 1]
+        return Lanes(self.code, getattr(self.code.builder, instruction)(*operands, flags=["contract"]))
+
+    return method
+
+
+def _comparison(operator: str) -> Callable[["Lanes", Any], "Lanes"]:
+    return lambda self, other: Lanes(
+        self.code, self.code.builder.fcmp_ordered(operator, self.value, self.code.lanes(other).value)
+    )
+
+
+class Lanes:
+    """One number, or one truth value, for each of `WIDTH` samples."""
+
+    def __init__(self, code: "Code", value: Any) -> None:
+        self.code, self.value = code, value
+
+    __add__ = __radd__ = _arithmetic("fadd")
+    __mul__ = __rmul__ = _arithmetic("fmul")
+    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", reflected=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv"), _arithmetic("fdiv", reflected=True)
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.code, self.code.builder.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return self.code.intrinsic("fabs", self)
+
+    def __and__(self, other: "Lanes") -> "Lanes":
+        return Lanes(self.code, self.code.builder.and_(self.value, other.value))
+
+    def __or__(self, other: "Lanes") -> "Lanes":
+        return Lanes(self.code, self.code.builder.or_(self.value, other.value))
+
+    def choose(self, then: Any, otherwise: Any) -> "Lanes":
+        return Lanes(
+            self.code,
+            self.code.builder.select(
+                self.value, self.code.lanes(then).value, self.code.lanes(otherwise).value
+            ),
+        )
+
+    def any(self) -> Any:
+        bits = ir.IntType(WIDTH)
+        return self.code.builder.icmp_unsigned("!=", self.code.builder.bitcast(self.value, bits), bits(0))
+
+
+class Slots:
+    """Variables that keep their values from one pass of a loop to the next."""
+
+    def __init__(self, code: "Code", pointer: Any, count: int) -> None:
+        self.code, self.pointer, self.count = code, pointer, count
+
+    def _at(self, position: int) -> Any:
+        return self.code.builder.gep(self.pointer, [INDEX(position)])
+
+    def get(self) -> list[Lanes]:
+        return [Lanes(self.code, self.code.builder.load(self._at(k))) for k in range(self.count)]
+
+    def set(self, values: list[Any]) -> None:
+        for position, value in enumerate(values):
+            self.code.builder.store(self.code.lanes(value).value, self._at(position))
+
+
+class Code:
+    """One function being written."""
+
+    def __init__(self, module: Any, name: str, arguments: list[Any]) -> None:
+        self.module = module
+        self.function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
+        self.builder = ir.IRBuilder(self.function.append_basic_block())
+
+    def lanes(self, value: Any) -> Lanes:
+        return value if isinstance(value, Lanes) else Lanes(self, ir.Constant(VECTOR, [float(value)] * WIDTH))
+
+    def slots(self, count: int) -> Slots:
+        """To be called before any loop."""
+        return Slots(self, self.builder.alloca(VECTOR, max(count, 1)), count)
+
+    def intrinsic(self, name: str, *arguments: Any) -> Lanes:
+        full = f"llvm.{name}.v{WIDTH}f64"
+        known = self.module.globals.get(full) or ir.Function(
+            self.module, ir.FunctionType(VECTOR, [VECTOR] * len(arguments)), full
+        )
+        return Lanes(self, self.builder.call(known, [self.lanes(argument).value for argument in arguments]))
+
+    def _address(self, array: Any, offset: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(array, [offset]), VECTOR.as_pointer())
+
+    def load(self, array: Any, offset: Any) -> Lanes:
+        return Lanes(self, self.builder.load(self._address(array, offset), align=8))
+
+    def store(self, value: Lanes, array: Any, offset: Any) -> None:
+        self.builder.store(value.value, self._address(array, offset), align=8)
+
+    @contextmanager
+    def counting(self, count: Any) -> Iterator[Any]:
+        """A loop from 0 to count − 1, for a count of one or more."""
+        builder, before = self.builder, self.builder.block
+        body = builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        counter = builder.phi(INDEX)
+        yield counter
+        following, after = builder.add(counter, INDEX(1)), builder.append_basic_block()
+        counter.add_incoming(INDEX(0), before)
+        counter.add_incoming(following, builder.block)
+        builder.cbranch(builder.icmp_signed("<", following, count), body, after)
+        builder.position_at_end(after)
+
+    @contextmanager
+    def while_any(self, condition: Callable[[], Lanes]) -> Iterator[Lanes]:
+        """A loop that runs while the condition holds in some lane; it yields those lanes."""
+        test, body, after = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        active = condition()
+        self.builder.cbranch(active.any(), body, after)
+        self.builder.position_at_end(body)
+        yield active
+        self.builder.branch(test)
+        self.builder.position_at_end(after)
+
+    @property
+    def target(self) -> Target:
+        def named(name: str) -> Callable[..., Lanes]:
+            return lambda *arguments: self.intrinsic(name, *arguments)
+
+        functions: dict[str, Callable[..., Lanes]] = {
+            name: named(name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")
+        }
+        functions |= {"^": named("pow"), "abs": abs, "min": least, "max": most}
+        return Target(self.lanes, functions | {"and": Lanes.__and__, "or": Lanes.__or__, "if": Lanes.choose})
+
+
+def least(first: Lanes, second: Any) -> Lanes:
+    """NaN if `first` is."""
+    return (first > second).choose(second, first)
+
+
+def most(first: Lanes, second: Any) -> Lanes:
+    """NaN if `first` is."""
+    return (first < second).choose(second, first)
