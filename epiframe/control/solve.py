@@ -102,7 +102,9 @@ class ControlPlan:
             time=time,
             states=by_compartment(run.states[:, kept]),
             controls=dict(zip(problem.controls, run.controls[:, kept], strict=True)),
-            costates=by_compartment(solution.costates.at(time)) if solution.costates else {},
+            costates=by_compartment(solution.costates.at(time) * _relevant(problem))
+            if solution.costates
+            else {},
             baseline_states=by_compartment(baseline.states[:, kept]) if baseline else {},
             switches=switches,
             shadow_prices={
@@ -118,6 +120,15 @@ class ControlPlan:
             captions=Captions.of(model),
             warnings=(*self.warnings, *solution.warnings, *_worries(problem, solved, floors)),
         )
+
+
+def _relevant(problem: ControlProblem) -> Array:
+    """A state that reaches neither objective nor constraint has a costate of exactly zero, not the solver's 1e-8."""
+    dynamic = problem.dynamic
+    reached = dynamic.system.reach(
+        [dynamic.objective, *(item.excess for item in (*dynamic.path, *dynamic.final))]
+    )
+    return np.array([[float(name in reached)] for name in dynamic.system.states])
 
 
 def _plot_samples(run: Trajectory, jumps: Array) -> tuple[Any, Array]:

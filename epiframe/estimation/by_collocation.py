@@ -62,6 +62,7 @@ class _Descent:
     def __init__(self, problem: FitProblem, start: Array) -> None:
         self.problem, self.values, self.iterations = problem, start, 0
         self.objective, self.earlier = problem.loss(start), None
+        self.history = [(0, self.objective)]
 
     def solve(self, transcription: Transcription, accuracy: float) -> Iterate:
         problem, dynamic, evaluation = self.problem, transcription.problem, self.problem.evaluation
@@ -96,6 +97,7 @@ class _Descent:
         iterate = discrete.read(solution)
         self.values = np.where(problem.logs, problem.from_unit(iterate.inputs - 1), iterate.inputs)
         self.objective, self.earlier = problem.loss(self.values), iterate
+        self.history.append((self.iterations, self.objective))
         self.scale_was = guess.objective_scale
         if not np.isfinite(self.objective):
             self.objective, self.earlier = iterate.objective, None
@@ -128,7 +130,7 @@ class _Descent:
             raise NoSolutionError(
                 "refining the mesh did not bring the objective to that of the re-simulation", self.values
             )
-        return replace(best, evaluations=self.iterations)
+        return replace(best, evaluations=self.iterations, history=self.history)
 
     def _hop(self, dynamic: DynamicProblem, iterate: Iterate) -> bool:
         """A change point cannot pass an observation on one mesh. One that presses against it is lifted over."""
@@ -234,7 +236,7 @@ def _softened(system: System, width: float) -> System:
             return otherwise + share(condition) * (then - otherwise)
         return node
 
-    if not any(map(moves, system.crossings)):
+    if not system.switches_move:
         return system
     return replace(
         system,

@@ -121,7 +121,7 @@ def compare(
 class ComparePlan:
     def __init__(self, fit: FitPlan, settings: CompareSettings) -> None:
         self.fit, self.repeats = fit, settings.repeats
-        self.options = {fit.settings.backend: fit.settings.options} | settings.options
+        self.options = {fit.settings.estimator: fit.settings.options} | settings.options
         self.estimators: dict[str, Estimator] = {}
         with Faults() as faults:
             names = settings.backends or list(registry().entries("estimator"))

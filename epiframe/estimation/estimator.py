@@ -57,7 +57,7 @@ class LocalEstimator(Estimator):
             return self.descend(problem, start, options)
 
     def estimate(self, problem: FitProblem, options: Mapping[str, Any]) -> Estimate:
-        per_round = problem.starts or 4 + max(len(problem.unknowns), len(problem.unknowns) ** 2 // 3)
+        per_round = problem.starts or 2 + 2 * len(problem.unknowns)
         random, outcomes, screened = np.random.default_rng(problem.seed), [], 0
         for round_number in range(1 if problem.starts else MOST_ROUNDS):
             points, cost = start_points(
@@ -88,9 +88,21 @@ class LocalEstimator(Estimator):
         return replace(
             best,
             evaluations=spent[-1],
-            history=list(zip(spent[1:], accumulate((item.objective for item in solved), min), strict=True)),
+            history=_joined_histories(solved, spent),
             method=f"{best.method}; {agreeing} of {len(outcomes)} starts reached this optimum{failed}".removeprefix(
                 "; "
             ),
             warnings=(*best.warnings, *lonely),
         )
+
+
+def _joined_histories(runs: list[Estimate], spent: list[int]) -> list[tuple[float, float]]:
+    """The best so far, as if the starts had run one after another."""
+    points = [
+        (before + count, value)
+        for run, before in zip(runs, spent, strict=False)
+        for count, value in (*run.history, (run.evaluations, run.objective))
+    ]
+    return list(
+        zip((count for count, _ in points), accumulate((value for _, value in points), min), strict=True)
+    )

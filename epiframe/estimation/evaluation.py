@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi
 import numpy as np
@@ -16,10 +16,8 @@ from epiframe.expressions import NUMPY, TIME, Expr, evaluate, lower, lower_all, 
 from epiframe.expressions.to_casadi import CASADI, column
 from epiframe.results import Array
 from epiframe.simulation import Integrator, System
+from epiframe.simulation.batch import BatchIntegrator, Sensitivities
 from epiframe.simulation.symbolic import at_points
-
-if TYPE_CHECKING:
-    from epiframe.simulation.batch import BatchIntegrator
 
 ROUGH_RTOL, SLOPES_RTOL = 1e-6, 1e-9
 
@@ -85,7 +83,7 @@ class Evaluation:
 
     def with_data(self, data: Sequence[Mapping[str, Array]]) -> "Evaluation":
         """The same compiled functions, on other observations."""
-        _ = self._predictors, self._scorers
+        _ = self._sensitivities, self._predictors, self._scorers
         other = copy.copy(self)
         other.parts = [replace(part, data=own) for part, own in zip(self.parts, data, strict=True)]
         return other
@@ -135,8 +133,6 @@ class Evaluation:
             return math.inf
 
     def losses(self, population: Array, steps: int | None) -> Array:
-        from epiframe.simulation.batch import BatchIntegrator
-
         if steps not in self._batches:
             similar = next((batch for batch in self._batches.values() if batch.steps and steps), None)
             self._batches[steps] = (
@@ -144,6 +140,10 @@ class Evaluation:
             )
         with np.errstate(all="ignore"):
             return self.total(self._batches[steps].states(self.start, self.times, population.T), population.T)
+
+    @cached_property
+    def _sensitivities(self) -> Sensitivities:
+        return Sensitivities(self._sensitive)
 
     @cached_property
     def _predictors(self) -> list[casadi.Function]:
@@ -171,7 +171,7 @@ class Evaluation:
         """For each series, at its own (times, period starts) or at those in `moments`."""
         moments = moments or [(part.times, part.period_starts) for part in self.parts]
         grid = np.unique(np.concatenate([times for pair in moments for times in pair]))
-        states, sensitivities = self._sensitive.sensitivities(self.start, grid, values)
+        states, sensitivities = self._sensitivities(self.start, grid, values)
         found = []
         for predict, (times, period_starts) in zip(self._predictors, moments, strict=True):
             now, before = np.searchsorted(grid, times), np.searchsorted(grid, period_starts)

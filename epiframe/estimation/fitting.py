@@ -53,7 +53,7 @@ class FitPlan:
         self.settings, self.rivals = settings, {}
         with Faults() as faults:
             with faults.at("backend"):
-                self.estimator: Estimator = estimator or registry().get("estimator", settings.backend)
+                self.estimator: Estimator = estimator or registry().get("estimator", settings.estimator)
             problem, self.source = _problem(model, settings, folder)
             self.model = model or problem.model
             self.problem = replace(
@@ -118,7 +118,10 @@ def _problem(model: Model | None, settings: FitSettings, folder: Path) -> tuple[
         raise InputError(
             f"a PEtab problem brings its own model and data; remove {', '.join(clashing)}", "petab"
         )
-    return registry().get("format", "petab").read_fit(folder / str(settings.petab)), Source(None, "", {})
+    problem: FitProblem = registry().get("format", "petab").read_fit(folder / str(settings.petab))
+    idle = [f"{name} affects nothing that is observed, and keeps its nominal value" for name in problem.idle]
+    unknowns = [unknown for unknown in problem.unknowns if unknown.name not in problem.idle]
+    return replace(problem, unknowns=unknowns, warnings=[*problem.warnings, *idle]), Source(None, "", {})
 
 
 def _check_answerable(problem: FitProblem, faults: Faults) -> None:
@@ -128,11 +131,8 @@ def _check_answerable(problem: FitProblem, faults: Faults) -> None:
             "add data, or fix some parameters",
             "estimate",
         )
-    for name in problem.names:
-        if not any(name in names for names in problem.influences):
-            faults.add(
-                "affects nothing that is observed, so no data can fix it; remove it", f"estimate.{name}"
-            )
+    for name in problem.idle:
+        faults.add("affects nothing that is observed, so no data can fix it; remove it", f"estimate.{name}")
 
 
 def estimated(problem: FitProblem, estimator: Estimator, options: dict[str, Any]) -> Estimate:

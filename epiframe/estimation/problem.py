@@ -196,6 +196,10 @@ class FitProblem:
         system = self.evaluation.system
         return [system.reach([part.mean, part.noise]) & set(self.names) for part in self.evaluation.parts]
 
+    @property
+    def idle(self) -> list[str]:
+        return [name for name in self.names if not any(name in names for names in self.influences)]
+
     def blocks(self) -> list["FitProblem"]:
         """Parts that share no unknown. A search must get all of a problem right at once, so small ones are far easier."""
         groups: list[tuple[set[str], list[int]]] = []

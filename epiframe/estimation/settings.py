@@ -26,7 +26,7 @@ class FitSettings(DataSettings):
     estimate: dict[str, Range] = Field(default_factory=dict)
     loss: str = "least-squares"
     petab: Any = None
-    backend: str = "casadi"
+    backend: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     starts: Count | None = None
     seed: Seed = 0
@@ -35,3 +35,8 @@ class FitSettings(DataSettings):
     resamples: Count = Field(200, ge=40)
     forecast: Real = Field(0.0, ge=0)
     rivals: dict[str, Rival] = Field(default_factory=dict)
+
+    @property
+    def estimator(self) -> str:
+        """PEtab problems have many parameters over many decades, where shooting converges far more often."""
+        return self.backend or ("shooting" if self.petab else "casadi")

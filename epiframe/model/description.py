@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 
 from epiframe.expressions import Expr, Number, substitute, to_text
+from epiframe.expressions.typesetting import greek_letters
 from epiframe.model.balance import movements
 from epiframe.model.model import Model
 from epiframe.results import Block, Diagram, Equations, Table, Text
 
-LONGEST_LIST, MOST_BOXES = 40, 24
+LONGEST_LIST, MOST_BOXES, LONGEST_RATE = 40, 24, 20
 
 
 def describe(model: Model) -> list[Block]:
@@ -82,7 +83,9 @@ def _diagram(model: Model) -> list[Block]:
     arrows: dict[tuple[str | None, str | None], dict[str, None]] = {}
     for name, flow in model.flows.items():
         arrows.setdefault((family(flow.source), family(flow.target)), {})[
-            str(family(name)) if "[" in name else to_text(flow.rate)
+            str(family(name))
+            if "[" in name or len(greek_letters(to_text(flow.rate))) > LONGEST_RATE
+            else to_text(flow.rate)
         ] = None
     for move in movements(model, with_flows=False):
         arrows.setdefault((family(move.source), family(move.target)), {})[to_text(move.rate.to_expr())] = None

@@ -61,9 +61,11 @@ def draw(block: Chart | Diagram) -> Figure:
             draw_diagram(figure, block)
             return figure
         panels = block.panels[:MOST_PANELS]
-        columns = len(panels) if len(panels) < 3 else 2 if len(panels) < 9 else 4
+        columns = {1: 1, 2: 2, 4: 2}.get(len(panels), 3 if len(panels) < 10 else 4)
         rows = math.ceil(len(panels) / columns)
-        figure.set_size_inches((6.4, 3.6) if len(panels) == 1 else (3.6 * columns, 2.5 * rows + 0.3))
+        figure.set_size_inches(
+            (6.4, 3.6) if len(panels) == 1 else (min(3.4 * columns, 2.9 * columns + 0.6), 2.4 * rows + 0.3)
+        )
         legend: dict[str, Any] = {}
         for position, panel in enumerate(panels, 1):
             legend |= _panel(figure.add_subplot(rows, columns, position), panel)
@@ -90,7 +92,7 @@ def rendered(figure: Figure, kind: str, dpi: int = 300) -> bytes:
 def _panel(axes: Axes, panel: Panel) -> dict[str, Any]:
     """Returns the legend's entries."""
     axes.set(
-        xlabel=textwrap.fill(panel.x_label, 60), ylabel=textwrap.fill(panel.y_label, 32), title=panel.title
+        xlabel=textwrap.fill(panel.x_label, 60), ylabel=textwrap.fill(panel.y_label, 30), title=panel.title
     )
     legend, curves = {}, [layer for layer in panel.layers if isinstance(layer, Curve)]
     bars = [layer for layer in panel.layers if isinstance(layer, Bars)]
@@ -156,16 +158,17 @@ def _marks(axes: Axes, layer: Marks) -> Any:
     handle = axes.scatter(
         layer.x, layer.y, s=28, facecolors="white" if layer.hollow else "black", edgecolors="black", zorder=3
     )
+    points, below = np.column_stack([layer.x, layer.y]), False
     for k, (x, y, name) in enumerate(zip(layer.x, layer.y, layer.names, strict=True)):
-        # Neighbours often crowd, so names take turns above and below.
-        below = layer.hollow or k % 2 == 1
+        # Where two marks crowd, the second name goes below.
+        crowded = k and (np.abs(points[k] - points[k - 1]) <= 0.06 * np.ptp(points, axis=0)).all()
+        below = layer.hollow or (bool(crowded) and not below)
         axes.annotate(
             name,
             (x, y),
-            xytext=(5, -4) if below else (-5, 4),
+            xytext=(5, -4 if below else 4),
             textcoords="offset points",
             fontsize=8,
-            ha="left" if below else "right",
             va="top" if below else "bottom",
         )
     axes.margins(0.1)

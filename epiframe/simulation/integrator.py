@@ -156,7 +156,8 @@ class _Flow:
             except RuntimeError:
                 continue
             if np.isfinite(path).all():
-                return path
+                # Far below the absolute tolerance there is only rounding noise, which would print as 1e-30.
+                return np.where(np.abs(path) < FLOORS[0] * size / 100, 0.0, path)
         if self.owner.searching or len(state) > self.size:
             raise NoSolutionError("the model cannot be integrated at these values")
         return rescue(self.owner.system, self.ode, begin, stops, state, constants, longest)

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi
@@ -81,6 +81,11 @@ def quietly() -> Iterator[None]:
             raise KeyboardInterrupt from None
 
 
+@lru_cache(maxsize=64)
+def _mapped(function: casadi.Function, count: int) -> casadi.Function:
+    return function.map(count)
+
+
 def at_points(function: casadi.Function, times: Array, *arguments: Array) -> list[Array]:
     """Evaluate a function of (t, ...) at every entry of `times`.
 
@@ -90,7 +95,7 @@ def at_points(function: casadi.Function, times: Array, *arguments: Array) -> lis
     if not function.nnz_out():
         return [np.zeros((0, *times.shape)) for _ in range(function.n_out())]
     # Through CasADi's buffers: converting arrays to its own matrices costs more than the evaluation.
-    buffer, evaluate = function.map(count).buffer()
+    buffer, evaluate = _mapped(function, count).buffer()
     shaped = [a.reshape(len(a), *[1] * times.ndim) if a.ndim == 1 else a for a in (times[None], *arguments)]
     columns = [
         np.ascontiguousarray(np.moveaxis(np.broadcast_to(a, (len(a), *times.shape)), 0, -1), float)

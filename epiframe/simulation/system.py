@@ -66,6 +66,8 @@ class System:
         initial |= dict.fromkeys(integrals, Number(0.0))
         rates = {**model.rates, **integrals}
         formulas = {name: expr for name, expr in model.formulas.items() if name not in (*inputs, *controls)}
+        if only_for:
+            formulas, initial, rates = _without_idle_terms(formulas, initial, rates)
         if kept := rates.keys() & needed(only_for, {**formulas, **rates}):
             initial, rates = (
                 {name: expr for name, expr in part.items() if name in kept} for part in (initial, rates)
@@ -100,10 +102,33 @@ class System:
         return lower_all(self.definitions_for(map(Name, wanted)), NUMPY, values)
 
     @property
+    def switches_move(self) -> bool:
+        """Whether the time of a switch depends on the inputs."""
+        return not needed(map(Name, self.crossings), self.definitions).isdisjoint(self.inputs)
+
+    @property
     def drifts(self) -> bool:
         """Whether time enters the rates other than through conditions."""
         smooth = {name: expr for name, expr in self.definitions.items() if name not in self.flags}
         return TIME in needed(self.rates.values(), smooth)
+
+
+def _without_idle_terms(formulas: Mapping[str, Expr], *others: Mapping[str, Expr]) -> list[dict[str, Expr]]:
+    """A product with a factor that is always zero is zero, and then depends on nothing."""
+    zeros: set[Expr] = {Number(0.0)}
+
+    def folded(node: Expr) -> Expr:
+        if isinstance(node, Operation):
+            idle = [not isinstance(operand, Operation) and operand in zeros for operand in node.operands]
+            if (node.operator == "*" and any(idle)) or (node.operator in ("+", "neg") and all(idle)):
+                return Number(0.0)
+        return node
+
+    simple = {}
+    for name, expr in formulas.items():
+        simple[name] = rewrite(expr, folded)
+        zeros |= {Name(name)} if simple[name] in zeros else set()
+    return [simple, *({name: rewrite(expr, folded) for name, expr in part.items()} for part in others)]
 
 
 class _TimeConditions:

@@ -97,7 +97,14 @@ def _look_up(place: Any, path: str) -> float:
 def published_blocks(entries: Sequence[Published]) -> list[Block]:
     noted = any(entry.note for entry in entries)
     rows = [
-        (entry.label, entry.printed, _one_digit_more(entry), entry.agrees, *[entry.note] * noted)
+        (
+            entry.label,
+            entry.printed,
+            _one_digit_more(entry),
+            entry.agrees,
+            _difference(entry),
+            *[entry.note] * noted,
+        )
         for entry in entries
     ]
     return [
@@ -107,10 +114,16 @@ def published_blocks(entries: Sequence[Published]) -> list[Block]:
         Table(
             "values",
             "Published and computed",
-            ("Quantity", "Published", "Computed", "Agrees", *["Note"] * noted),
+            ("Quantity", "Published", "Computed", "Agrees", "Off by", *["Note"] * noted),
             rows,
         ),
     ]
+
+
+def _difference(entry: Published) -> str:
+    printed = float(entry.printed)
+    comparable = printed and math.isfinite(entry.computed) and not entry.agrees
+    return f"{abs(entry.computed / printed - 1) * 100:.2g}%" if comparable else ""
 
 
 def _one_digit_more(entry: Published) -> str:

@@ -2,5 +2,6 @@
 
 from epiframe.simulation.batch.integrator import BatchIntegrator
 from epiframe.simulation.batch.many import simulate_many
+from epiframe.simulation.batch.sensitivities import Sensitivities
 
-__all__ = ["BatchIntegrator", "simulate_many"]
+__all__ = ["BatchIntegrator", "Sensitivities", "simulate_many"]

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from numpy.typing import ArrayLike
+
 from epiframe.errors import NoSolutionError
-from epiframe.expressions import TIME, Name, evaluate, needed
+from epiframe.expressions import NUMPY, TIME, Expr, lower, lower_all
 from epiframe.parallel import core_count
 from epiframe.results import Array
 from epiframe.simulation.batch.compiler import compiled
@@ -29,17 +31,23 @@ LOCAL_SHARE = 0.2
 
 @dataclass(frozen=True)
 class BatchIntegrator:
-    """With `steps`, classical Runge-Kutta with at least that many over the horizon; else error control at `rtol`."""
+    """With `steps`, classical Runge-Kutta with at least that many over the horizon; else error control at `rtol`.
+
+    Below `floor` times the smallest initial value, errors count absolutely. With `give_up_after`, a sample that
+    needs more steps is NaN, and is not handed to CVODES.
+    """
 
     system: System
     rtol: float = 1e-6
     steps: int | None = None
+    floor: float = 1e-9
+    give_up_after: int | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), (self.system, self.rtol, self.steps)
+        return type(self), (self.system, self.rtol, self.steps, self.floor, self.give_up_after)
 
     def with_steps(self, steps: int) -> "BatchIntegrator":
-        other = BatchIntegrator(self.system, self.rtol, steps)
+        other = replace(self, steps=steps)
         if self.steps and "_kernel" in vars(self):
             vars(other)["_kernel"] = self._kernel
         return other
@@ -80,7 +88,7 @@ class BatchIntegrator:
         for sample in np.concatenate([np.zeros(0, int), *failed]):
             out[..., sample] = np.nan
             with suppress(NoSolutionError):
-                if self.steps is None:
+                if self.steps is None and self.give_up_after is None:
                     out[..., sample] = self._stiff.states(
                         start, times[:, min(sample, times.shape[1] - 1)], inputs[:, sample]
                     ).T
@@ -98,9 +106,7 @@ class BatchIntegrator:
 
     def _shared_switches(self, start: float, end: float, inputs: Array) -> Array | None:
         """The switch times [switch, 1], if they are the same for every sample."""
-        if not needed(map(Name, self.system.crossings), self.system.definitions).isdisjoint(
-            self.system.inputs
-        ):
+        if self.system.switches_move:
             return None
         found = (
             self._stiff.switches.between(start, end, np.zeros(len(inputs))) if self.system.crossings else []
@@ -142,10 +148,11 @@ class BatchIntegrator:
             )
             order = np.argsort(both, axis=0, kind="stable")
             places, times = np.argsort(order, axis=0)[: len(times)], np.take_along_axis(both, order, axis=0)
-        scope = system.evaluated(self._initial_needs, dict(zip(system.inputs, inputs, strict=True)))
+        scope = lower_all(self._initial_needs, NUMPY, dict(zip(system.inputs, inputs, strict=True)))
         initial = np.empty((len(system.rates), count))
-        for row, expr in enumerate(system.initial.values()):
-            initial[row] = evaluate(expr, scope)
+        with np.errstate(all="ignore"):
+            for row, expr in enumerate(system.initial.values()):
+                initial[row] = lower(expr, NUMPY, scope)
         smallest = np.where(initial != 0, np.abs(initial), np.inf).min(axis=0)
         rtol = LOCAL_SHARE * self.rtol
         longest = (times[-1] - start) * (
@@ -153,30 +160,37 @@ class BatchIntegrator:
         )
         settings = [
             rtol,
-            1e-9 * rtol * np.where(np.isfinite(smallest), smallest, 1.0),
+            self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0),
             longest,
-            STIFF_STEPS + (self.steps or 0) + len(times),
+            (self.give_up_after or STIFF_STEPS) + (self.steps or 0) + len(times),
         ]
         padded = -(-count // WIDTH) * WIDTH
-        arrays = [_padded(rows, count, padded) for rows in ([start, *times], inputs, initial, settings)]
+        arrays = [
+            _padded(rows, count, padded)
+            for rows in (
+                np.vstack([np.full_like(times[:1], start), times]),
+                inputs,
+                initial,
+                np.broadcast_arrays(*settings),
+            )
+        ]
         states = np.empty((len(times), len(initial), padded))
         kernel(padded // WIDTH, padded, len(times), *(array.ctypes.data for array in (*arrays, states)))
         states = states[..., :count]
         return states if places is None else np.take_along_axis(states, places[:, None, :], axis=0)
 
     @cached_property
-    def _initial_needs(self) -> list[str]:
-        return list(self.system.definitions_for(self.system.initial.values()))
+    def _initial_needs(self) -> dict[str, Expr]:
+        return self.system.definitions_for(self.system.initial.values())
 
     @cached_property
     def _drifts(self) -> bool:
         return self.system.drifts
 
 
-def _padded(rows: Any, count: int, width: int) -> Array:
+def _padded(rows: ArrayLike, count: int, width: int) -> Array:
     """The last sample fills the lanes that are left over."""
-    array = np.empty((len(rows), width))
-    for target, row in zip(array, rows, strict=True):
-        target[:count] = row
+    array = np.empty((np.shape(rows)[0], width))
+    array[:, :count] = rows
     array[:, count:] = array[:, count - 1 : count]
     return array
