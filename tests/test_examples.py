@@ -1,0 +1,52 @@
+"""Every example runs, and gives what its paper, or a closed form, says it should."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import epiframe
+from epiframe.results import Chart
+from epiframe.results.drawing import draw
+from epiframe.results.html import as_fragment
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+STUDIES = sorted(
+    path.relative_to(EXAMPLES).as_posix()
+    for path in EXAMPLES.glob("*/*.toml")
+    if not path.name.endswith((".model.toml", "pyproject.toml"))
+)
+# Published values that are further than 1% from the computed ones; the models' pages give the reasons.
+ERRATA = {"p = 0.5, optimal: i(100)", "Endemic E"}
+FINDINGS = {
+    "age-groups/study.toml": lambda r: r.control.objective < r.control.baseline_objective / 2,
+    "diphtheria/strategies.toml": lambda r: [item.verdict for item in r.strategies.values()] == ["efficient", "dominated", "efficient", "efficient"],
+    "diphtheria/trade-off.toml": lambda r: (burdens := [item.steps["control"].measures["burden"] for item in r.sweep]) == sorted(burdens),
+    "hospital-cap/study.toml": lambda r: r.control.states["I"].max() == pytest.approx(1500 / 0.02, rel=1e-5),
+    "influenza/fit-then-optimise.toml": lambda r: r.model.values["beta"] == pytest.approx(1.6692, abs=1e-4) and r.control.states["I"].max() < 100.001,
+    "influenza/study.toml": lambda r: sum(item.weight for item in r.fit.ranking.values()) == pytest.approx(1),
+    "jakarta-outbreak/study.toml": lambda r: r.fit.intervals["response"][0] < 46 < r.fit.intervals["response"][1],
+    "sensitivity/prcc.toml": lambda r: r.sensitivity.prcc["beta"] > 0.5 > -0.5 > r.sensitivity.prcc["gamma"],
+    "sensitivity/sobol.toml": lambda r: max(r.sensitivity.total, key=r.sensitivity.total.get) == "xi",
+    "tb-dots/strategies.toml": lambda r: r.strategies["omega+phi"].objective < min(r.strategies[name].objective for name in ("omega", "phi")),
+    "tb-dots/study.toml": lambda r: [round(r.sweep[k].steps["simulate"].measures["peak of I"], 1) for k in (0, 2, 4)] == [98.8, 127.4, 85.5],
+    "tb-east-java/seis-fit.toml": lambda r: all(item.success_rate == 1 for item in r.compare.values()),
+    "tb-east-java/sis-fit.toml": lambda r: "beta - gamma" in r.fit.verdicts["gamma"],
+    "tb-vaccination/strategies.toml": lambda r: r.strategies["u2"].averted > r.strategies["u1"].averted > 0,
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_example(name):
+    result = epiframe.run(EXAMPLES / name)
+    if name in FINDINGS:
+        assert FINDINGS[name](result)
+    else:
+        assert result.published
+        far = {entry.label for entry in result.published if not entry.agrees and not abs(entry.computed / float(entry.printed) - 1) < 0.01}
+        assert far <= ERRATA
+    loaded = epiframe.StudyResult.from_dict(json.loads(json.dumps(result.to_dict(), allow_nan=False)))
+    assert loaded.to_dict() == result.to_dict()
+    assert as_fragment(loaded._blocks(), svg=lambda _: b"") == as_fragment(result._blocks(), svg=lambda _: b"")
+    for chart in (block for block in loaded._blocks() if isinstance(block, Chart)):
+        assert draw(chart).axes[0].get_xlabel()
