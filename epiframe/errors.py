@@ -125,7 +125,7 @@ def printable(text: str) -> str:
 def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
     """The message for a name that is not among `valid`, with the nearest one that is."""
     names = list(valid)
-    same_letters = [other for other in names if other.casefold() == name.casefold()]
+    same_letters = [other for other in names if sorted(other.casefold()) == sorted(name.casefold())]
     nearest = same_letters or get_close_matches(name[:200], names, n=1, cutoff=0.6)
     opening = f"unknown {kind} '{name[:200]}'"
     if nearest:

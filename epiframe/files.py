@@ -82,9 +82,16 @@ def unicode_encoding(content: bytes) -> str | None:
     return "utf-8"
 
 
+def is_western(content: bytes) -> bool:
+    """Whether text that is not Unicode looks like Windows-1252: accents come singly, and none is a piece of UTF-8."""
+    return not re.search(rb"[\x80-\x9f\xa1-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc3\xce][\x80-\xbf]", content)
+
+
 def read_text(path: Path, limit: int) -> str:
     """The text of a file in any Unicode encoding, or in Notepad's "ANSI", with plain line ends."""
     content = read_bytes(path, limit)
+    if not unicode_encoding(content) and not is_western(content):
+        raise InputError("is in a code page that cannot be told for sure; save it as UTF-8", file=path)
     try:
         text = content.decode(unicode_encoding(content) or "cp1252")
     except UnicodeDecodeError as error:

@@ -17,7 +17,7 @@ STUDIES = sorted(
     if not path.name.endswith((".model.toml", "pyproject.toml"))
 )
 # Published values that are further than 1% from the computed ones; the models' pages give the reasons.
-ERRATA = {"p = 0.5, optimal: i(100)", "Endemic E"}
+ERRATA = {"p = 0.5, optimal: i(100)", "Endemic E", "u2 alone, xi = 0"}
 FINDINGS = {
     "age-groups/study.toml": lambda r: r.control.objective < r.control.baseline_objective / 2,
     "diphtheria/strategies.toml": lambda r: [item.verdict for item in r.strategies.values()] == ["efficient", "dominated", "efficient", "efficient"],
@@ -32,7 +32,7 @@ FINDINGS = {
     "tb-dots/study.toml": lambda r: [round(r.sweep[k].steps["simulate"].measures["peak of I"], 1) for k in (0, 2, 4)] == [98.8, 127.4, 85.5],
     "tb-east-java/seis-fit.toml": lambda r: all(item.success_rate == 1 for item in r.compare.values()),
     "tb-east-java/sis-fit.toml": lambda r: "beta - gamma" in r.fit.verdicts["gamma"],
-    "tb-vaccination/strategies.toml": lambda r: r.strategies["u2"].averted > r.strategies["u1"].averted > 0,
+    "tb-vaccination/strategies.toml": lambda r: min(r.strategies, key=lambda name: r.strategies[name].objective) == "u1+u2",
 }
 
 

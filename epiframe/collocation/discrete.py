@@ -252,7 +252,7 @@ class DiscreteProblem:
         return Multipliers(initial, defects, path, final)
 
     def ipopt_options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"tol": np.clip(self.tolerance / 1e3, 1e-11, 1e-7).item(), "max_iter": 400}
+        options: dict[str, Any] = {"tol": np.clip(self.tolerance / 1e3, 1e-11, 1e-7).item(), "max_iter": 700}
         bounds = 100 + len(self.coefficients.guess) + sum(len(points) for points, _ in self.path_points)
         # Scaling is done here, in the problem's own terms. Every bound adds the last barrier
         # parameter to the objective's error, so that must fall well below the tolerance.

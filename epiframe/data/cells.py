@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from epiframe.errors import InputError, unknown
-from epiframe.files import MEGABYTE, read_bytes, unicode_encoding
+from epiframe.files import MEGABYTE, is_western, read_bytes, unicode_encoding
 
 LARGEST_FILE = 100 * MEGABYTE
 LARGEST_WORKBOOK = 500 * MEGABYTE
@@ -136,8 +136,10 @@ def _code_page(content: bytes, wanted: Sequence[str]) -> str:
         text = folded(content[:MEGABYTE].decode(page, "replace"))
         if all(name in text for name in names) and _decodes(content, page):
             return page
-    if _decodes(content, "cp1252") and not re.search(rb"[\x80-\xff]{3}", content):
+    if is_western(content):
         return "cp1252"
+    if not wanted:
+        raise InputError("is in a code page that cannot be told for sure; set `encoding`, or save it as UTF-8")
     from charset_normalizer import from_bytes
 
     best = from_bytes(content, cp_isolation=list(CODE_PAGES)).best()

@@ -1,68 +1,55 @@
 """Tables with a label on every row: populations and contact matrices."""
 
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from epiframe.data.cells import Row, read_sheet, shown
-from epiframe.data.layout import find_table
+from epiframe.data.cells import Row, folded, read_sheet, shown
+from epiframe.data.layout import find_table, is_prose
 from epiframe.data.numbers import decimal_mark, readings
-from epiframe.errors import InputError, located
+from epiframe.data.times import SUMMARY
+from epiframe.errors import InputError, located, unknown
 
 
 class Grid:
-    """The first column holds the row labels, and the header the column labels."""
+    """The first column of text (or else the first) labels the rows. Totals, notes and other text are left out."""
 
-    def __init__(self, path: Path, sheet: str | None, decimal: str | None) -> None:
+    def __init__(self, path: Path, sheet: str | None, decimal: str | None, encoding: str | None) -> None:
         self.path, self.decimal = path, decimal
         with located(file=path):
-            self.table = table = find_table(read_sheet(path, sheet=sheet), ())
+            table = find_table(read_sheet(path, (), sheet, encoding), ())
+            self.delimiter = table.sheet.delimiter
+            self._rows = [row for row in table.rows if not is_prose(row) and not _is_total(row)]
+            width = max((len(row.cells) for row in self._rows), default=0)
+            used = [k for k in range(width) if any(row[k] != "" for row in self._rows)]
+            numeric = [k for k in used if 2 * sum(bool(readings(row[k])) for row in self._rows) >= len(self._rows)]
+            margin = next((k for k in used if k not in numeric and len({row[k] for row in self._rows}) > 1), min(used, default=0))
             # A matrix's header often leaves out the corner above the row labels.
-            self.offset = max(
-                max((len(row.cells) for row in table.rows if readings(row.cells[-1])), default=0)
-                - len(table.names),
-                0,
-            )
-            self.margin = next(
-                (k for k in range(len(table.names)) if any(cell != "" for cell in table.column(k))), 0
-            )
-            self._rows: list[Row] = [
-                row for row in table.rows if any(map(readings, row.cells[self.margin + 1 :]))
-            ]
-            self.rows = [_label(shown(row[self.margin])) for row in self._rows]
-            self.columns = [_label(name) for name in table.names[self.margin + 1 - self.offset :]]
+            names = [""] * (max(numeric, default=0) + 1 - len(table.names)) + table.names
+            self._positions = [k for k in numeric if k != margin and not SUMMARY.fullmatch(names[k])]
+            self.rows = [" ".join(shown(row[margin]).split()) for row in self._rows]
+            self.columns = [names[k] for k in self._positions]
             for labels in (self.rows, self.columns):
-                if not labels or max(Counter(labels).values()) > 1:
-                    raise InputError("needs a header, and a label of its own for every row and column")
+                if not labels or "" in labels or len(set(labels)) < len(labels):
+                    raise InputError("needs numbers under a header, and a label of its own for every row and column")
 
     def column(self, name: str) -> list[float]:
-        with located(file=self.path):
-            return self._numbers([self.table.position(name) + self.offset])[0]
+        positions = dict(zip(map(folded, self.columns), self._positions, strict=True))
+        if folded(name) not in positions:
+            raise InputError(unknown("column of numbers", name, self.columns), file=self.path)
+        return [numbers[0] for numbers in self._numbers([positions[folded(name)]])]
 
-    def matrix(self) -> list[Sequence[float]]:
+    def matrix(self) -> list[list[float]]:
         """The numbers, row by row."""
+        return self._numbers(self._positions)
+
+    def _numbers(self, positions: Sequence[int]) -> list[list[float]]:
+        own, every = ([row[k] for row in self._rows for k in chosen] for chosen in (positions, self._positions))
         with located(file=self.path):
-            return list(
-                zip(*self._numbers([self.margin + 1 + k for k in range(len(self.columns))]), strict=True)
-            )
-
-    def _numbers(self, positions: list[int]) -> list[list[float]]:
-        cells = [row[position] for row in self._rows for position in positions]
-        mark = (
-            self.decimal
-            or decimal_mark(
-                cells, lambda: self.table.other_cells(self.margin, *positions), self.table.sheet.delimiter
-            )[0]
-        )
-        for row in self._rows:
-            for position in positions:
-                if mark not in readings(row[position]):
-                    raise InputError(
-                        f"'{shown(row[position])}' in column {position + 1} is not a number; correct it",
-                        f"row {row.number}",
-                    )
-        return [[readings(row[position])[mark] for row in self._rows] for position in positions]
+            mark = self.decimal or decimal_mark(own, lambda: every, self.delimiter)[0]
+            for row, k in ((row, k) for row in self._rows for k in positions if mark not in readings(row[k])):
+                raise InputError(f"'{shown(row[k])}' in column {k + 1} is not a number; correct it", f"row {row.number}")
+        return [[readings(row[k])[mark] for k in positions] for row in self._rows]
 
 
-def _label(text: str) -> str:
-    return " ".join(text.replace("–", "-").split())
+def _is_total(row: Row) -> bool:
+    return any(isinstance(cell, str) and SUMMARY.fullmatch(cell) for cell in row.cells)

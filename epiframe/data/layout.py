@@ -83,14 +83,14 @@ def _header_by_shape(top: Sequence[Row], filled: list[int]) -> int:
     usual = sorted(filled)[len(filled) // 2]
     for k, row in enumerate(top):
         values = sum(map(is_value, row.cells))
-        if filled[k] >= max(2, 0.6 * usual) and values >= max(1, 0.3 * filled[k]) and not _is_prose(row):
-            above = [j for j in range(k) if filled[j] >= max(2, 0.6 * filled[k]) and not _is_prose(top[j])]
-            wide = _time_columns(row) and not (above and filled[above[-1]] >= filled[k])
+        if filled[k] >= max(2, 0.6 * usual) and values >= max(1, 0.3 * filled[k]) and not is_prose(row):
+            above = [j for j in range(k) if filled[j] >= max(2, 0.6 * filled[k]) and not is_prose(top[j])]
+            wide = _time_columns(row) and not (above and filled[above[-1]] >= filled[k] - 1)
             return k if wide or not above else max(above, key=lambda j: (min(filled[j], filled[k]), j))
     return 0
 
 
-def _is_prose(row: Row) -> bool:
+def is_prose(row: Row) -> bool:
     """A title or a footnote, which a stray delimiter may have cut into cells."""
     first = next(shown(cell) for cell in row.cells if cell != "")
     return len(row.cells) < 5 and (len(first.split()) > 4 or first.startswith(("#", "*")) or ": " in first)
@@ -134,7 +134,7 @@ def lengthened(table: Table) -> Table:
     rows = []
     for row in table.rows:
         if any(readings(row[k]) for k in times) and not (
-            _is_prose(row) and len(row.cells) < len(table.header.cells)
+            is_prose(row) and len(row.cells) < len(table.header.cells)
         ):
             extra = row.cells[len(table.header.cells) :]
             rows += [

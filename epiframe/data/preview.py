@@ -31,7 +31,7 @@ def preview(path: Path, columns: list[str], settings: DataSettings) -> tuple[Tim
     """The series, and remarks on what was chosen for want of settings. Without `columns`, all that hold numbers."""
     with located(file=path):
         names = [*map(str, settings.time or ()), *columns]
-        table = find_table(read_sheet(path, names, settings.sheet, settings.encoding), names)
+        table = find_table(read_sheet(path, names or ["date"], settings.sheet, settings.encoding), names)
     remarks = [f"Columns: {', '.join(table.names[:30])}{', ...' * (len(table.names) > 30)}."]
     if settings.time is None and is_wide(table):
         columns = columns or [WIDE_VALUE]

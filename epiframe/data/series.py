@@ -99,9 +99,9 @@ class _Reader:
                 with faults.at():
                     self.sources[name] = self._source(name)
         title = "the header" if table.names[times[0]] == WIDE_TIME else f"column '{table.names[times[0]]}'"
-        dated_start = isinstance(settings.start, date) or isinstance(settings.until, date)
+        limits = [as_cell(limit) for limit in (settings.start, settings.until) if limit is not None]
         with located(title):
-            self.times = TimeColumn(table, times, settings.date_order, settings.decimal, dated_start)
+            self.times = TimeColumn(table, times, settings.date_order, settings.decimal, limits)
         self.notes.append(f"The times in {title} are {self.times.form}.")
 
     def _source(self, name: str) -> tuple[int, int | None]:

@@ -11,9 +11,11 @@ from epiframe.data.layout import Table
 from epiframe.data.numbers import decimal_mark, readings
 from epiframe.errors import InputError
 
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"\b(total|jumlah|sum|summe|gesamt|insgesamt|totale|totaal|mean|average|rata-rata)\b", re.IGNORECASE
 )
+# Days from the epoch to 1927 and to 2119: no other time column lies wholly between them.
+_SERIALS = (10_000, 80_000)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
@@ -26,7 +28,7 @@ class TimeColumn:
         positions: Sequence[int],
         order: str | None,
         decimal: str | None,
-        dated_start: bool,
+        limits: Sequence[Cell],
     ) -> None:
         self.positions = positions
         self.weekly = len(positions) == 2 and bool(
@@ -38,7 +40,8 @@ class TimeColumn:
             sum(bool(date_readings(cell)) for cell in cells),
         )
         self.dated = dates >= max(numbers, 1)
-        self.numbers_as_dates = dated_start and not self.dated
+        serial = all(_SERIALS[0] < value < _SERIALS[1] for cell in cells for value in readings(cell).values())
+        self.numbers_as_dates = not self.dated and (any(not readings(limit) for limit in limits) if limits else serial)
         if self.dated:
             self.order = order or date_order(cells, lambda: table.other_cells(*positions))
             in_doubt = any(date_readings(cell).keys() < {*ORDERS} for cell in cells if date_readings(cell))
@@ -53,7 +56,7 @@ class TimeColumn:
                     table.sheet.delimiter,
                 )[0]
             )
-            self.form = "numbers"
+            self.form = ("a spreadsheet's serial dates" if serial else "years") if self.numbers_as_dates else "numbers"
         self._known = {cell: self._read(cell) for cell in cells}
         self.dated |= self.numbers_as_dates
         self._drop_idle_hours()
@@ -99,7 +102,7 @@ class TimeColumn:
 def _number_as_date(number: float) -> datetime:
     if number.is_integer() and 1000 < number < 2500:
         return datetime(int(number), 1, 1)
-    if 10_000 < number < 80_000:
+    if _SERIALS[0] < number < _SERIALS[1]:
         return _SPREADSHEET_EPOCH + timedelta(number)
     raise InputError(
         f"`start` or `until` is a date, but this column holds numbers, such as {number:g}; give a number"
@@ -111,7 +114,7 @@ def reason_to_skip(row: Row, time: Cell, has_numbers: bool, inside: bool) -> str
     text, first = shown(time), next(shown(cell) for cell in row.cells if cell != "")
     if not has_numbers:
         return f"has no time and no numbers: {row}"
-    if _SUMMARY.search(str(row)) and not date_readings(text):
+    if SUMMARY.search(str(row)) and not date_readings(text):
         return f"a total: {row}"
     if first.startswith("#") or (
         not inside and not first[0].isdigit() and (":" in first or "*" in first or len(first.split()) > 3)

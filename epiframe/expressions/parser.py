@@ -150,6 +150,8 @@ class _Parser:
     def checked(self, expr: Expr, condition: bool, token: Token) -> Expr:
         if _is_condition(expr) == condition:
             return expr
+        if self.next.text in ("=", "==") and condition:
+            raise self.fail("equality cannot be tested; compare with <, <=, > or >=")
         if condition:
             raise self.fail("expected a condition, such as t < 10", token)
         raise self.fail("a condition is not a number; use if(a < b and b < c, then, else)", token)

@@ -33,6 +33,7 @@ class FileEntry(Settings):
     file: str | None = None
     column: str | None = None
     sheet: str | None = None
+    encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 
 

@@ -99,15 +99,20 @@ def pick(value: Any, member: Member) -> Any:
     for group, label in zip(family, member.labels, strict=True):
         labels = member.groups.labels[group]
         if isinstance(value, Mapping):
-            if set(value) != set(labels):
-                odd = ", ".join(sorted(set(map(str, value)) ^ set(labels))[:6])
+            given, wanted = ({_loosely(name): name for name in names} for names in (value, labels))
+            if given.keys() != wanted.keys() or len(value) != len(labels):
+                odd = ", ".join(sorted(str((given | wanted)[key]) for key in given.keys() ^ wanted.keys())[:6])
                 raise InputError(f"the labels here and those of '{group}' differ in: {odd}; make them match")
-            value = value[label]
+            value = value[label if label in value else given[_loosely(label)]]
         elif isinstance(value, list | tuple) or getattr(value, "ndim", 0):
             if len(value) != len(labels):
                 raise InputError(f"has {len(value)} values where '{group}' has {len(labels)} labels")
             value = value[labels.index(label)]
     return value
+
+
+def _loosely(label: object) -> str:
+    return "".join(str(label).casefold().replace("–", "-").split())
 
 
 def values_from_file(source: FileEntry, dimensions: int, folder: Path) -> dict[str, Any]:
@@ -128,4 +133,4 @@ def values_from_file(source: FileEntry, dimensions: int, folder: Path) -> dict[s
 def _read_grid(source: FileEntry, folder: Path) -> "Grid":
     from epiframe.data import Grid
 
-    return Grid(folder / str(source.file), source.sheet, source.decimal)
+    return Grid(folder / str(source.file), source.sheet, source.decimal, source.encoding)

@@ -71,12 +71,16 @@ class Model(Parts):
         for place, expr, _ in validation.placed_formulas(self):
             with faults.at(place):
                 validation.check_formula(expr, self.symbols)
-        varying = self.varying
+        # With a cycle no name has a value, but plain numbers can still be checked.
+        varying: Collection[str] = ()
+        values: Mapping[str, float] = {}
+        with faults.at():
+            varying, values = self.varying, self.values
         for place, expr, constant in validation.placed_formulas(self):
             if constant:
                 with faults.at(place):
                     validation.check_constant(expr, varying)
-        validation.check_values(self, self.values, faults)
+        validation.check_values(self, values, faults)
 
     def with_values(
         self,

@@ -90,7 +90,7 @@ def _table(kind: str, path: Path) -> Any:
     text = read_text(path, LARGEST_FILE)
     try:
         frame = pd.read_csv(
-            io.StringIO(text), sep="\t", float_precision="round_trip", skipinitialspace=True
+            io.StringIO(text), sep="\t", skipinitialspace=True
         ).dropna(how="all")
         return getattr(petab, f"get_{kind}_df")(frame.rename(columns=str.strip))
     except (ValueError, KeyError, AssertionError) as error:

@@ -36,7 +36,7 @@ def test_the_solvers_costates_obey_the_derived_equations():
     known = {"t": result.time, **result.states, **result.controls} | {f"lambda_{name}": y for name, y in result.costates.items()}
     scope = lower_all(model.formulas, NUMPY, known)
     for name, rate in result.pontryagin.costate_equations.items():
-        assert np.trapezoid(evaluate(parse(rate), scope), result.time) == pytest.approx(scope[name][-1] - scope[name][0], abs=1e-4)
+        assert np.trapezoid(evaluate(parse(rate), scope), result.time) == pytest.approx(scope[name][-1] - scope[name][0], rel=1e-4)
     assert result.costates["S"][-1] == pytest.approx(-1, abs=1e-4)
     assert evaluate(parse(result.pontryagin.clipped_laws["u"]), scope) == pytest.approx(result.controls["u"], abs=1e-3)
 

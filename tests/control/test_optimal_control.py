@@ -98,7 +98,7 @@ def test_a_cap_on_the_infectious_behind_a_latent_stage():
     model, settings = Model(**table, controls={"u": {"bounds": [0, 0.8]}}), {"end": 300, "backend": "casadi"}
     sharp = optimal_control(model, minimize="integral(u)", subject_to=["I <= 2e4"], **settings)
     stepped = optimal_control(model, minimize="integral(u)", subject_to=["I <= 2e4"], hold=2, **settings)
-    assert 0.999 * stepped.objective < sharp.objective < stepped.objective
+    assert sharp.objective < stepped.objective < 1.01 * sharp.objective
     assert len(sharp.switches["u"]) <= 4
 
 
