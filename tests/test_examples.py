@@ -20,19 +20,35 @@ STUDIES = sorted(
 ERRATA = {"p = 0.5, optimal: i(100)", "Endemic E", "u2 alone, xi = 0"}
 FINDINGS = {
     "age-groups/study.toml": lambda r: r.control.objective < r.control.baseline_objective / 2,
-    "diphtheria/strategies.toml": lambda r: [item.verdict for item in r.strategies.values()] == ["efficient", "dominated", "efficient", "efficient"],
-    "diphtheria/trade-off.toml": lambda r: (burdens := [item.steps["control"].measures["burden"] for item in r.sweep]) == sorted(burdens),
+    "diphtheria/strategies.toml": lambda r: (
+        [item.verdict for item in r.strategies.values()]
+        == ["efficient", "dominated", "efficient", "efficient"]
+    ),
+    "diphtheria/trade-off.toml": lambda r: (
+        (burdens := [item.steps["control"].measures["burden"] for item in r.sweep]) == sorted(burdens)
+    ),
     "hospital-cap/study.toml": lambda r: r.control.states["I"].max() == pytest.approx(1500 / 0.02, rel=1e-5),
-    "influenza/fit-then-optimise.toml": lambda r: r.model.values["beta"] == pytest.approx(1.6692, abs=1e-4) and r.control.states["I"].max() < 100.001,
+    "influenza/fit-then-optimise.toml": lambda r: (
+        r.model.values["beta"] == pytest.approx(1.6692, abs=1e-4) and r.control.states["I"].max() < 100.001
+    ),
     "influenza/study.toml": lambda r: sum(item.weight for item in r.fit.ranking.values()) == pytest.approx(1),
-    "jakarta-outbreak/study.toml": lambda r: r.fit.intervals["response"][0] < 46 < r.fit.intervals["response"][1],
+    "jakarta-outbreak/study.toml": lambda r: (
+        r.fit.intervals["response"][0] < 46 < r.fit.intervals["response"][1]
+    ),
     "sensitivity/prcc.toml": lambda r: r.sensitivity.prcc["beta"] > 0.5 > -0.5 > r.sensitivity.prcc["gamma"],
     "sensitivity/sobol.toml": lambda r: max(r.sensitivity.total, key=r.sensitivity.total.get) == "xi",
-    "tb-dots/strategies.toml": lambda r: r.strategies["omega+phi"].objective < min(r.strategies[name].objective for name in ("omega", "phi")),
-    "tb-dots/study.toml": lambda r: [round(r.sweep[k].steps["simulate"].measures["peak of I"], 1) for k in (0, 2, 4)] == [98.8, 127.4, 85.5],
+    "tb-dots/strategies.toml": lambda r: (
+        r.strategies["omega+phi"].objective < min(r.strategies[name].objective for name in ("omega", "phi"))
+    ),
+    "tb-dots/study.toml": lambda r: (
+        [round(r.sweep[k].steps["simulate"].measures["peak of I"], 1) for k in (0, 2, 4)]
+        == [98.8, 127.4, 85.5]
+    ),
     "tb-east-java/seis-fit.toml": lambda r: all(item.success_rate == 1 for item in r.compare.values()),
     "tb-east-java/sis-fit.toml": lambda r: "beta - gamma" in r.fit.verdicts["gamma"],
-    "tb-vaccination/strategies.toml": lambda r: min(r.strategies, key=lambda name: r.strategies[name].objective) == "u1+u2",
+    "tb-vaccination/strategies.toml": lambda r: (
+        min(r.strategies, key=lambda name: r.strategies[name].objective) == "u1+u2"
+    ),
 }
 
 
@@ -43,10 +59,16 @@ def test_example(name):
         assert FINDINGS[name](result)
     else:
         assert result.published
-        far = {entry.label for entry in result.published if not entry.agrees and not abs(entry.computed / float(entry.printed) - 1) < 0.01}
+        far = {
+            entry.label
+            for entry in result.published
+            if not entry.agrees and not abs(entry.computed / float(entry.printed) - 1) < 0.01
+        }
         assert far <= ERRATA
     loaded = epiframe.StudyResult.from_dict(json.loads(json.dumps(result.to_dict(), allow_nan=False)))
     assert loaded.to_dict() == result.to_dict()
-    assert as_fragment(loaded._blocks(), svg=lambda _: b"") == as_fragment(result._blocks(), svg=lambda _: b"")
+    assert as_fragment(loaded._blocks(), svg=lambda _: b"") == as_fragment(
+        result._blocks(), svg=lambda _: b""
+    )
     for chart in (block for block in loaded._blocks() if isinstance(block, Chart)):
         assert draw(chart).axes[0].get_xlabel()

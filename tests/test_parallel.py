@@ -12,7 +12,11 @@ def studies(influenza, distancing):
     control = {"end": 40, "minimize": "integral(10*I + u^2)", "backend": "casadi", "starts": 3}
     sensitivity = {"of": "r0", "ranges": {"beta": [0.1, 1], "gamma": [0.1, 1]}, "samples": 20_000}
     return [
-        {"model": influenza[0], "fit": fit | {"intervals": "bootstrap", "resamples": 40}, "sensitivity": sensitivity},
+        {
+            "model": influenza[0],
+            "fit": fit | {"intervals": "bootstrap", "resamples": 40},
+            "sensitivity": sensitivity,
+        },
         {"model": influenza[0], "fit": fit | {"intervals": "profile", "backend": "casadi"}},
         {"model": distancing, "control": control, "sweep": {"grid": {"beta": [0.4, 0.6, 0.7]}}},
     ]
@@ -33,7 +37,9 @@ def test_results_do_not_depend_on_the_number_of_processes(influenza, distancing,
 @pytest.fixture
 def cluster():
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50) as running:
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
+    ) as running:
         yield running
 
 

@@ -11,7 +11,15 @@ import epiframe
 from epiframe import InputError, NoSolutionError
 from epiframe.conformance import check_control_solver, check_estimator, check_model
 from epiframe.estimation import FitPlan, FitSettings
-from epiframe.plugin import ControlSolution, ControlSolver, Estimate, Estimator, LocalEstimator, Piecewise, descend
+from epiframe.plugin import (
+    ControlSolution,
+    ControlSolver,
+    Estimate,
+    Estimator,
+    LocalEstimator,
+    Piecewise,
+    descend,
+)
 from epiframe.registry import Registry
 
 GOOD = """

@@ -104,7 +104,7 @@ def simulate(
 
 
 def analyze(model: ModelName, sets: Sets = None, out: Out = None, as_json: Json = False) -> None:
-    """R0, sensitivity and equilibria of a model, with no study file. --set beta=0.4 sets a parameter."""
+    """R0, sensitivity and equilibria of a model, with no study file. --out writes a report too."""
     _without_study(model, "analyze", {}, sets, out, as_json)
 
 
@@ -140,16 +140,18 @@ def _without_study(
     from epiframe.study.study import Study, overridden
 
     table = overridden({"model": model, step: settings}, overrides_from(sets, bare_is_parameter=True))
-    _execute(Study(table, Path()), f"{Path(model).name.partition('.')[0]}-{step}", out, as_json, None, None)
+    # An analysis is read in the terminal, and drawing would take longer than it does.
+    name = f"{Path(model).name.partition('.')[0]}-{step}" if step == "simulate" else None
+    _execute(Study(table, Path()), name, out, as_json, None, None)
 
 
 def _execute(
-    study: "Study", name: str, out: Path | None, as_json: bool, jobs: int | None, scheduler: str | None
+    study: "Study", name: str | None, out: Path | None, as_json: bool, jobs: int | None, scheduler: str | None
 ) -> None:
     from epiframe.parallel import workers
     from epiframe.study.running import run_study
 
-    folder, checkpoints = out or (None if as_json else Path("results", name)), None
+    folder, checkpoints = out or (None if as_json or name is None else Path("results", name)), None
     if folder:
         from epiframe.report.folder import CHECKPOINTS, check_writable
 

@@ -79,7 +79,7 @@ class Resimulation:
         return MinimumPrinciple(self.problem)
 
     def _make_step(
-        self, count: int, samples: int, rtol: float, atol: float, longest: float | None
+        self, count: int, samples: int, rtol: float, atol: float, longest: float | None, stiff: bool
     ) -> casadi.Function:
         """(state, constants) -> (state at the end, states at the samples), for one interval mapped to [0, 1]."""
         symbolic = self.problem.symbolic
@@ -94,7 +94,9 @@ class Resimulation:
         constants = casadi.vertcat(start, length, symbolic.p, symbolic.flags, casadi.vec(coefficients))
         ode = {"t": fraction, "x": symbolic.x, "p": constants, "ode": length * rates}
         stops = np.linspace(0, 1, samples)[1:].tolist()
-        flow = casadi.integrator("flow", "cvodes", ode, 0.0, stops, cvodes_options(rtol, atol, longest))
+        flow = casadi.integrator(
+            "flow", "cvodes", ode, 0.0, stops, cvodes_options(rtol, atol, longest, stiff)
+        )
         state, given = casadi.MX.sym("x", symbolic.x.numel()), casadi.MX.sym("p", constants.numel())
         path = flow(x0=state, p=given)["xf"]
         return casadi.Function("step", [state, given], [path[:, -1], path])
@@ -116,8 +118,8 @@ class Resimulation:
                 policy.coefficients.transpose(0, 2, 1).reshape(-1, intervals),
             ]
         )
-        for floor in (1e-4, 1.0):
-            step = self._step(count, samples, rtol, floor * rtol * smallest_size(initial), longest)
+        for floor, stiff in ((1e-4, False), (1e-4, True), (1.0, True)):
+            step = self._step(count, samples, rtol, floor * rtol * smallest_size(initial), longest, stiff)
             try:
                 with quietly():
                     if starts is None:

@@ -139,7 +139,9 @@ def _code_page(content: bytes, wanted: Sequence[str]) -> str:
     if is_western(content):
         return "cp1252"
     if not wanted:
-        raise InputError("is in a code page that cannot be told for sure; set `encoding`, or save it as UTF-8")
+        raise InputError(
+            "is in a code page that cannot be told for sure; set `encoding`, or save it as UTF-8"
+        )
     from charset_normalizer import from_bytes
 
     best = from_bytes(content, cp_isolation=list(CODE_PAGES)).best()

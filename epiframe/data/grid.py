@@ -21,8 +21,13 @@ class Grid:
             self._rows = [row for row in table.rows if not is_prose(row) and not _is_total(row)]
             width = max((len(row.cells) for row in self._rows), default=0)
             used = [k for k in range(width) if any(row[k] != "" for row in self._rows)]
-            numeric = [k for k in used if 2 * sum(bool(readings(row[k])) for row in self._rows) >= len(self._rows)]
-            margin = next((k for k in used if k not in numeric and len({row[k] for row in self._rows}) > 1), min(used, default=0))
+            numeric = [
+                k for k in used if 2 * sum(bool(readings(row[k])) for row in self._rows) >= len(self._rows)
+            ]
+            margin = next(
+                (k for k in used if k not in numeric and len({row[k] for row in self._rows}) > 1),
+                min(used, default=0),
+            )
             # A matrix's header often leaves out the corner above the row labels.
             names = [""] * (max(numeric, default=0) + 1 - len(table.names)) + table.names
             self._positions = [k for k in numeric if k != margin and not SUMMARY.fullmatch(names[k])]
@@ -30,7 +35,9 @@ class Grid:
             self.columns = [names[k] for k in self._positions]
             for labels in (self.rows, self.columns):
                 if not labels or "" in labels or len(set(labels)) < len(labels):
-                    raise InputError("needs numbers under a header, and a label of its own for every row and column")
+                    raise InputError(
+                        "needs numbers under a header, and a label of its own for every row and column"
+                    )
 
     def column(self, name: str) -> list[float]:
         positions = dict(zip(map(folded, self.columns), self._positions, strict=True))
@@ -43,11 +50,15 @@ class Grid:
         return self._numbers(self._positions)
 
     def _numbers(self, positions: Sequence[int]) -> list[list[float]]:
-        own, every = ([row[k] for row in self._rows for k in chosen] for chosen in (positions, self._positions))
+        own, every = (
+            [row[k] for row in self._rows for k in chosen] for chosen in (positions, self._positions)
+        )
         with located(file=self.path):
             mark = self.decimal or decimal_mark(own, lambda: every, self.delimiter)[0]
             for row, k in ((row, k) for row in self._rows for k in positions if mark not in readings(row[k])):
-                raise InputError(f"'{shown(row[k])}' in column {k + 1} is not a number; correct it", f"row {row.number}")
+                raise InputError(
+                    f"'{shown(row[k])}' in column {k + 1} is not a number; correct it", f"row {row.number}"
+                )
         return [[readings(row[k])[mark] for k in positions] for row in self._rows]
 
 

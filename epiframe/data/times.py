@@ -41,7 +41,9 @@ class TimeColumn:
         )
         self.dated = dates >= max(numbers, 1)
         serial = all(_SERIALS[0] < value < _SERIALS[1] for cell in cells for value in readings(cell).values())
-        self.numbers_as_dates = not self.dated and (any(not readings(limit) for limit in limits) if limits else serial)
+        self.numbers_as_dates = not self.dated and (
+            any(not readings(limit) for limit in limits) if limits else serial
+        )
         if self.dated:
             self.order = order or date_order(cells, lambda: table.other_cells(*positions))
             in_doubt = any(date_readings(cell).keys() < {*ORDERS} for cell in cells if date_readings(cell))
@@ -56,7 +58,11 @@ class TimeColumn:
                     table.sheet.delimiter,
                 )[0]
             )
-            self.form = ("a spreadsheet's serial dates" if serial else "years") if self.numbers_as_dates else "numbers"
+            self.form = (
+                ("a spreadsheet's serial dates" if serial else "years")
+                if self.numbers_as_dates
+                else "numbers"
+            )
         self._known = {cell: self._read(cell) for cell in cells}
         self.dated |= self.numbers_as_dates
         self._drop_idle_hours()

@@ -32,7 +32,7 @@ from epiframe.simulation import System
 
 TOLERANCE = 1e-6
 MOST_ROUNDS, MOST_INTERVALS = 12, 600
-FIRST_ACCURACY = 3e-3
+FIRST_ACCURACY = 1e-3
 
 Transcriber = Callable[[DynamicProblem, Mapping[str, Any]], Transcription]
 # Each problem's transcriptions serve all of its starts in this process.
@@ -77,7 +77,7 @@ class _Descent:
 
         few = len(evaluation.times) < 40
         mesh, states = following(
-            Mesh.even(dynamic, inputs, 8, 4 if few else 3),
+            Mesh.even(dynamic, inputs, 8, 5 if few else 3),
             sample,
             accuracy,
             len(evaluation.times) + MOST_INTERVALS,
@@ -89,7 +89,7 @@ class _Descent:
             problem.size(self.objective),
             self.earlier,
         )
-        discrete = DiscreteProblem(dynamic, mesh, guess, TOLERANCE)
+        discrete = DiscreteProblem(dynamic, mesh, guess, TOLERANCE / 10)
         solution = transcription.solve(discrete)
         self.iterations += solution.iterations
         if not solution.converged:
@@ -109,10 +109,13 @@ class _Descent:
             iterate = self.solve(transcription, accuracy)
             size = self.problem.size(self.objective)
             if self.earlier is None or abs(iterate.objective - self.objective) > TOLERANCE * size:
-                accuracy /= 10 if self.scale_was < 2 * size else 2
+                # The error at the nodes falls with nearly the square of the error between them.
+                accuracy /= np.clip(
+                    3 * (abs(iterate.objective - self.objective) / (TOLERANCE * size)) ** 0.6, 3, 100
+                )
                 continue
             # IPOPT's tolerance was relative to the objective at the start, which may have been far larger.
-            if self.scale_was > 30 * size:
+            if self.scale_was > 300 * size:
                 continue
             if best and best.objective <= self.objective + TOLERANCE * size:
                 break

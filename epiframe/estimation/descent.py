@@ -13,8 +13,8 @@ from epiframe.estimation.estimator import Estimate
 from epiframe.estimation.problem import FitProblem
 from epiframe.results import Array
 
-# Relative to the objective: the gain still in sight at which to stop, and at which a stall is no failure.
-CONVERGED, CLOSE_ENOUGH = 1e-11, 1e-6
+# Relative to the objective: the gain in sight at which to stop, and the progress that is not worth waiting for.
+CONVERGED, CLOSE_ENOUGH = 1e-10, 1e-6
 MOST_EVALUATIONS, PATIENCE = 1000, 40
 LONGEST_STEP = 0.25
 
@@ -24,11 +24,12 @@ def descend(
 ) -> Estimate:
     """The nearest minimum from `start`. The unknowns at the positions `fixed` keep their values."""
     point, free = problem.to_unit(start), np.array([k not in fixed for k in range(len(start))])
-    here = problem.slopes(problem.from_unit(point))
-    damping, growth, stalls, history = 1e-3, 2.0, 0, [here.loss]
+    values = problem.from_unit(point)
+    here = problem.slopes(values)
+    damping, growth, stalls, history = 1e-4, 2.0, 0, [here.loss]
     diagonal = np.zeros(len(point))
     while not _crawling(history, problem.size(here.loss)):
-        stretch = problem.unit_slopes(problem.from_unit(point))
+        stretch = problem.unit_slopes(values)
         gradient, hessian = here.gradient * stretch, here.information * np.outer(stretch, stretch)
         size = problem.size(here.loss)
         diagonal = np.maximum(np.maximum(np.diag(hessian), diagonal / 4), 1e-9 * size)
@@ -36,27 +37,33 @@ def descend(
             np.where(free, np.maximum(-point, -LONGEST_STEP), 0),
             np.where(free, np.minimum(1 - point, LONGEST_STEP), 0),
         )
-        in_sight = _gain(gradient, hessian, _step(gradient, hessian + np.diag(1e-9 * diagonal), low, high))
         step = _step(gradient, hessian + np.diag(damping * diagonal), low, high)
         expected = _gain(gradient, hessian, step)
         # Steps that promise less than the integrator's own error can no longer be judged.
-        if in_sight < precision * size or expected < 1e-3 * precision * size or stalls > 3:
+        if expected < 1e-3 * precision * size or stalls > 3:
+            break
+        # A small gain may be the damping's doing; only the undamped step tells.
+        if (
+            expected < precision * size
+            and _gain(gradient, hessian, _step(gradient, hessian + np.diag(1e-9 * diagonal), low, high))
+            < precision * size
+        ):
             break
         try:
-            there = problem.slopes(problem.from_unit(point + step))
+            there = problem.slopes(trial := problem.from_unit(point + step))
             ratio = (here.loss - there.loss) / expected
         except NoSolutionError:
             ratio = -np.inf
         stalls = stalls + 1 if expected < 1e-9 * size else 0
         if ratio > 0:
-            point, here = np.clip(point + step, 0, 1), there
-            damping, growth = max(damping * max(1 / 5, 1 - (2 * min(ratio, 1) - 1) ** 3), 1e-12), 2.0
+            point, values, here = np.clip(point + step, 0, 1), trial, there
+            damping, growth = max(damping * max(1 / 10, 1 - (2 * min(ratio, 1) - 1) ** 3), 1e-12), 2.0
         else:
             damping, growth = damping * growth, growth * 2
         history.append(here.loss)
     method = "shooting with exact sensitivities"
     return Estimate(
-        values=problem.from_unit(point),
+        values=values,
         objective=here.loss,
         evaluations=len(history),
         history=list(enumerate(history, 1)),
@@ -77,6 +84,9 @@ def _gain(gradient: Array, hessian: Array, step: Array) -> float:
 
 def _step(gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
     """The minimum of the quadratic within the box, by an active set."""
+    step = np.linalg.solve(hessian, -gradient)
+    if ((low < step) & (step < high)).all():
+        return step
     step = np.zeros(len(gradient))
     held = ((low == 0) & (gradient >= 0)) | ((high == 0) & (gradient <= 0))
     for _ in range(3 * len(step) + 1):

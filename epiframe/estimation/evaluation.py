@@ -134,10 +134,7 @@ class Evaluation:
 
     def losses(self, population: Array, steps: int | None) -> Array:
         if steps not in self._batches:
-            similar = next((batch for batch in self._batches.values() if batch.steps and steps), None)
-            self._batches[steps] = (
-                similar.with_steps(steps) if similar and steps else BatchIntegrator(self.system, 1e-8, steps)
-            )
+            self._batches[steps] = BatchIntegrator(self.system, 1e-8, steps)
         with np.errstate(all="ignore"):
             return self.total(self._batches[steps].states(self.start, self.times, population.T), population.T)
 

@@ -131,10 +131,15 @@ class FitProblem:
 
     def size(self, objective: float) -> float:
         """What differences in the objective are relative to."""
+        return max(abs(objective), self._least_size)
+
+    @cached_property
+    def _least_size(self) -> float:
+        """A likelihood may be zero by chance, and a sum of squares is zero for a perfect fit."""
         squares = sum(
             float(part.data["@weight"] @ part.data["@observed"] ** 2) for part in self.evaluation.parts
         )
-        return max(abs(objective), self.count if self.is_likelihood else 1e-6 * squares, 1e-300)
+        return max(self.count if self.is_likelihood else 1e-6 * squares, 1e-300)
 
     @cached_property
     def evaluation(self) -> Evaluation:

@@ -101,7 +101,9 @@ def pick(value: Any, member: Member) -> Any:
         if isinstance(value, Mapping):
             given, wanted = ({_loosely(name): name for name in names} for names in (value, labels))
             if given.keys() != wanted.keys() or len(value) != len(labels):
-                odd = ", ".join(sorted(str((given | wanted)[key]) for key in given.keys() ^ wanted.keys())[:6])
+                odd = ", ".join(
+                    sorted(str((given | wanted)[key]) for key in given.keys() ^ wanted.keys())[:6]
+                )
                 raise InputError(f"the labels here and those of '{group}' differ in: {odd}; make them match")
             value = value[label if label in value else given[_loosely(label)]]
         elif isinstance(value, list | tuple) or getattr(value, "ndim", 0):

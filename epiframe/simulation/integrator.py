@@ -25,10 +25,19 @@ LONGEST_STEP = 1 / 2000
 MOST_STEPS = 50_000
 
 
-def cvodes_options(rtol: float, atol: float, longest_step: float | None) -> dict[str, Any]:
+def cvodes_options(rtol: float, atol: float, longest_step: float | None, stiff: bool) -> dict[str, Any]:
     options = {"reltol": rtol, "abstol": atol, "max_num_steps": MOST_STEPS}
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-    return options | ({"max_step_size": longest_step} if longest_step else {})
+    return options | ({"max_step_size": longest_step} if longest_step else {}) | ({} if stiff else NON_STIFF)
+
+
+# Tried first where many runs are needed: twice as fast unless the model is stiff, and quick to give up if it is.
+NON_STIFF = {
+    "linear_multistep_method": "adams",
+    "nonlinear_solver_iteration": "functional",
+    "max_order": 8,
+    "max_num_steps": 400,
+}
 
 
 def smallest_size(initial: Array) -> float:
@@ -114,9 +123,11 @@ class _Flow:
         self.drifts = owner.system.drifts
         self.solver = lru_cache(maxsize=64)(self._solver)
 
-    def _solver(self, start: float, stops: bytes, atol: float, longest: float | None) -> casadi.Function:
-        options = cvodes_options(self.owner.rtol, atol, longest)
-        if self.owner.searching:
+    def _solver(
+        self, start: float, stops: bytes, atol: float, longest: float | None, stiff: bool
+    ) -> casadi.Function:
+        options = cvodes_options(self.owner.rtol, atol, longest, stiff)
+        if self.owner.searching and stiff:
             options["max_num_steps"] = MOST_STEPS // 10
         return casadi.integrator("flow", "cvodes", self.dae, start, np.frombuffer(stops).tolist(), options)
 
@@ -148,10 +159,15 @@ class _Flow:
         self, begin: float, stops: Array, state: Array, constants: Array, size: float, horizon: float
     ) -> Array:
         longest = horizon * LONGEST_STEP if self.drifts else None
-        for floor in FLOORS[-1:] if self.owner.searching else FLOORS:
+        attempts = (
+            [(FLOORS[-1], False), (FLOORS[-1], True)]
+            if self.owner.searching
+            else [(floor, True) for floor in FLOORS]
+        )
+        for floor, stiff in attempts:
             try:
                 with quietly():
-                    solver = self.solver(begin, stops.tobytes(), floor * size, longest)
+                    solver = self.solver(begin, stops.tobytes(), floor * size, longest, stiff)
                     path = solver(x0=state, p=constants)["xf"].full()
             except RuntimeError:
                 continue

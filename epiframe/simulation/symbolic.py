@@ -96,15 +96,14 @@ def at_points(function: casadi.Function, times: Array, *arguments: Array) -> lis
         return [np.zeros((0, *times.shape)) for _ in range(function.n_out())]
     # Through CasADi's buffers: converting arrays to its own matrices costs more than the evaluation.
     buffer, evaluate = _mapped(function, count).buffer()
-    shaped = [a.reshape(len(a), *[1] * times.ndim) if a.ndim == 1 else a for a in (times[None], *arguments)]
-    columns = [
-        np.ascontiguousarray(np.moveaxis(np.broadcast_to(a, (len(a), *times.shape)), 0, -1), float)
-        for a in shaped
-    ]
+    columns = []
+    for argument in (times[None], *arguments):
+        columns.append(np.empty((*times.shape, len(argument))))
+        columns[-1][...] = argument.transpose(*range(1, argument.ndim), 0)
     results = [np.zeros((*times.shape, function.nnz_out(k))) for k in range(function.n_out())]
     for setter, arrays in ((buffer.set_arg, columns), (buffer.set_res, results)):
         for position, array in enumerate(arrays):
             if array.size:
-                setter(position, memoryview(array))
+                setter(position, array.data)
     evaluate()
-    return [np.moveaxis(result, -1, 0) for result in results]
+    return [result.transpose(-1, *range(times.ndim)) for result in results]

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 from pyomo import core, dae
+from pyomo.common.gc_manager import PauseGC
 
 from epiframe.plugin import DiscreteProblem, Term, lower, lower_all, radau
 from epiframe_pyomo.target import PYOMO
 
 
 def formulate(discrete: DiscreteProblem) -> Any:
-    return _Formulation(discrete).model
+    with PauseGC():
+        return _Formulation(discrete).model
 
 
 class _Formulation:
@@ -90,9 +92,9 @@ class _Formulation:
             "t": (1 - fraction) * self.edges[interval] + fraction * self.edges[interval + 1],
             **self.inputs,
         }
-        known |= {name: m.state[name, t] for name in self.system.states}
+        known |= {name: self.scale[name, t] * m.x[name, t] for name in self.system.states}
         known |= {
-            name: m.control[name, t] if fraction else self._control(name, point)
+            name: m.control[name, t].expr if fraction else self._control(name, point)
             for name in self.system.controls
         }
         return lower_all(

@@ -89,9 +89,7 @@ def _load(path: Path) -> tuple[Any, Any, Path]:
 def _table(kind: str, path: Path) -> Any:
     text = read_text(path, LARGEST_FILE)
     try:
-        frame = pd.read_csv(
-            io.StringIO(text), sep="\t", skipinitialspace=True
-        ).dropna(how="all")
+        frame = pd.read_csv(io.StringIO(text), sep="\t", skipinitialspace=True).dropna(how="all")
         return getattr(petab, f"get_{kind}_df")(frame.rename(columns=str.strip))
     except (ValueError, KeyError, AssertionError) as error:
         raise InputError(f"is not a tab-separated PEtab {kind} table: {error}", file=path) from None

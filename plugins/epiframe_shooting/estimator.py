@@ -9,7 +9,7 @@ from epiframe.plugin import Array, Estimate, FitProblem, LocalEstimator, Setting
 
 
 class Options(Settings):
-    precision: float = Field(1e-10, gt=0, lt=1)
+    precision: float = Field(1e-9, gt=0, lt=1)
 
 
 class Shooting(LocalEstimator):

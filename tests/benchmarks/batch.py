@@ -15,11 +15,20 @@ def seis(x, _, beta, gamma, alpha):
     s, e, i = x
     total = s + e + i
     infection = beta * s * i / total
-    return MU * total - infection - MU * s + gamma * i, infection - (MU + alpha) * e, alpha * e - (MU + gamma) * i
+    return (
+        MU * total - infection - MU * s + gamma * i,
+        infection - (MU + alpha) * e,
+        alpha * e - (MU + gamma) * i,
+    )
 
 
 def by_odeint(samples=SAMPLES, rtol=RTOL):
-    return np.array([odeint(seis, INITIAL, TIMES, args=tuple(row), rtol=rtol, atol=rtol * 1e-3) for row in samples.tolist()])
+    return np.array(
+        [
+            odeint(seis, INITIAL, TIMES, args=tuple(row), rtol=rtol, atol=rtol * 1e-3)
+            for row in samples.tolist()
+        ]
+    )
 
 
 def prepare_odeint():
@@ -36,7 +45,18 @@ def prepare_diffrax():
     def one(row):
         control = diffrax.PIDController(rtol=RTOL, atol=RTOL * 1e-3)
         saving, forward = diffrax.SaveAt(ts=TIMES), diffrax.ForwardMode()
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 15.0, None, jax.numpy.array(INITIAL), row, saveat=saving, stepsize_controller=control, adjoint=forward).ys
+        return diffrax.diffeqsolve(
+            term,
+            diffrax.Tsit5(),
+            0.0,
+            15.0,
+            None,
+            jax.numpy.array(INITIAL),
+            row,
+            saveat=saving,
+            stepsize_controller=control,
+            adjoint=forward,
+        ).ys
 
     compiled = jax.jit(jax.vmap(one))
     return lambda: np.asarray(compiled(SAMPLES))
@@ -66,5 +86,11 @@ def trajectories(_):
     for peer, target in (("odeint", 100), ("diffrax", 2)):
         (their_first, their_later, their_error), _ = in_fresh_process("batch", "measure", peer)
         assert error <= their_error
-        yield faster(f"10,000 SEIS trajectories, compiled (error {error:.0e})", later, f"{peer} (error {their_error:.0e})", their_later, target)
+        yield faster(
+            f"10,000 SEIS trajectories, compiled (error {error:.0e})",
+            later,
+            f"{peer} (error {their_error:.0e})",
+            their_later,
+            target,
+        )
         yield faster("The same, first call", first, peer, their_first, 1)

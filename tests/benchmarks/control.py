@@ -39,7 +39,9 @@ def peer_times(problem, optimum, accuracy, variants, repeats):
             seconds, policy = best_time(partial(script, problem, intervals), 1)
             objective, excess = problem.judged(policy)
             if abs(objective / optimum - 1) <= accuracy and excess <= 10 * accuracy:
-                again = best_time(partial(script, problem, intervals), repeats - 1)[0] if repeats > 1 else seconds
+                again = (
+                    best_time(partial(script, problem, intervals), repeats - 1)[0] if repeats > 1 else seconds
+                )
                 timed.append((min(seconds, again), f"{name}, {intervals} intervals"))
                 break
     return sorted(timed)
@@ -47,14 +49,33 @@ def peer_times(problem, optimum, accuracy, variants, repeats):
 
 def small_problems(_):
     scripts = {
-        f"Opti, {'linear' if linear else 'constant'} controls, degree {degree}{', expanded' * expand}": partial(peers.opti, degree=degree, linear=linear, expand=expand)
+        f"Opti, {'linear' if linear else 'constant'} controls, degree {degree}{', expanded' * expand}": partial(
+            peers.opti, degree=degree, linear=linear, expand=expand
+        )
         for linear, degree in ((0, 2), (1, 2), (1, 3))
         for expand in (False, True)
     }
-    scripts |= {f"rockit, {name}": partial(peers.rockit, collocation=name == "collocation") for name in ("collocation", "shooting")}
+    scripts |= {
+        f"rockit, {name}": partial(peers.rockit, collocation=name == "collocation")
+        for name in ("collocation", "shooting")
+    }
     cases = [
-        ("Diphtheria", epiframe.load_model("seiqr-diphtheria"), 100, "integral(i + u1^2/2 + u2^2/2)", peers.diphtheria(), 1),
-        ("Two-strain TB", epiframe.Model(**TWO_STRAIN), 5, "integral(L2 + I2 + 25*u1^2 + 250*u2^2)", peers.two_strain(), 1000),
+        (
+            "Diphtheria",
+            epiframe.load_model("seiqr-diphtheria"),
+            100,
+            "integral(i + u1^2/2 + u2^2/2)",
+            peers.diphtheria(),
+            1,
+        ),
+        (
+            "Two-strain TB",
+            epiframe.Model(**TWO_STRAIN),
+            5,
+            "integral(L2 + I2 + 25*u1^2 + 250*u2^2)",
+            peers.two_strain(),
+            1000,
+        ),
     ]
     for name, model, end, goal, problem, unit in cases:
         solve = partial(epiframe.optimal_control, model, end=end, minimize=goal)
@@ -72,11 +93,16 @@ def small_problems(_):
 def age_structure(arguments):
     """From the files given, or else made up: sixteen groups who mix with their own age and with their parents'."""
     if arguments.contacts:
-        contacts, population = (np.array(Grid(Path(path), None, None, None).matrix()) for path in (arguments.contacts, arguments.population))
+        contacts, population = (
+            np.array(Grid(Path(path), None, None, None).matrix())
+            for path in (arguments.contacts, arguments.population)
+        )
         return contacts, population[:, 0]
     age = np.arange(16)
     gap = np.abs(age[:, None] - age)
-    return (0.4 + 1.2 * np.exp(-gap / 2) + 0.5 * (gap == 6)) * np.exp(-age / 30) + np.diag(6 * np.exp(-((age - 2.5) ** 2) / 4)), 24e6 * np.exp(-((age / 12) ** 3))
+    return (0.4 + 1.2 * np.exp(-gap / 2) + 0.5 * (gap == 6)) * np.exp(-age / 30) + np.diag(
+        6 * np.exp(-((age - 2.5) ** 2) / 4)
+    ), 24e6 * np.exp(-((age / 12) ** 3))
 
 
 def solve_age(contacts, population, tolerance):
@@ -86,22 +112,45 @@ def solve_age(contacts, population, tolerance):
         parameters={"N[age]": population, "C[age, age]": contacts},
         controls={"u[age]": {"bounds": [0, 0.05]}},
         flows={
-            "infection[age]": epiframe.flow("S[age]", "E[age]", "0.025*sum(b in age, C[age, b]*I[b]/N[b])*S[age]"),
+            "infection[age]": epiframe.flow(
+                "S[age]", "E[age]", "0.025*sum(b in age, C[age, b]*I[b]/N[b])*S[age]"
+            ),
             "onset[age]": epiframe.flow("E[age]", "I[age]", "0.25*E[age]"),
             "recovery[age]": epiframe.flow("I[age]", None, "0.2*I[age]"),
             "doses[age]": epiframe.flow("S[age]", None, "u[age]*S[age]"),
         },
     )
-    settings = {"end": 180, "minimize": "integral(sum(a in age, I[a] + 10*N[a]*u[a]^2))", "subject_to": ["sum(doses) <= 1e6"]}
-    seconds, result = best_time(partial(epiframe.optimal_control, model, **settings, backend="casadi", tolerance=tolerance), 1)
+    settings = {
+        "end": 180,
+        "minimize": "integral(sum(a in age, I[a] + 10*N[a]*u[a]^2))",
+        "subject_to": ["sum(doses) <= 1e6"],
+    }
+    seconds, result = best_time(
+        partial(epiframe.optimal_control, model, **settings, backend="casadi", tolerance=tolerance), 1
+    )
     return seconds, result.objective
 
 
 def age_vaccination(arguments):
     contacts, population = age_structure(arguments)
-    ((usual, optimum), memory), ((ours, objective), _) = (in_fresh_process("control", "solve_age", contacts.tolist(), population.tolist(), tolerance) for tolerance in (1e-6, 1e-5))
+    ((usual, optimum), memory), ((ours, objective), _) = (
+        in_fresh_process("control", "solve_age", contacts.tolist(), population.tolist(), tolerance)
+        for tolerance in (1e-6, 1e-5)
+    )
     assert abs(objective / optimum - 1) <= 1e-5
-    variants = {f"Opti, degree {degree}": partial(peers.opti, degree=degree, linear=1, expand=True) for degree in (2, 3)}
-    (seconds, peer), *_ = peer_times(peers.age_vaccination(contacts, population), optimum / population.sum(), 1e-5, variants, repeats=1)
+    variants = {
+        f"Opti, degree {degree}": partial(peers.opti, degree=degree, linear=1, expand=True)
+        for degree in (2, 3)
+    }
+    (seconds, peer), *_ = peer_times(
+        peers.age_vaccination(contacts, population), optimum / population.sum(), 1e-5, variants, repeats=1
+    )
     yield faster("Age vaccination (48 states, 16 controls) to 1e-5", ours, peer, seconds, 2)
-    yield Row("The same to 1e-6: memory", f"{memory:.0f} MB, in {duration(usual)}", "1000 MB", memory / 1000, 1, at_most=True)
+    yield Row(
+        "The same to 1e-6: memory",
+        f"{memory:.0f} MB, in {duration(usual)}",
+        "1000 MB",
+        memory / 1000,
+        1,
+        at_most=True,
+    )

@@ -28,7 +28,12 @@ class Problem:
 
     def guessed_states(self, times):
         parts = self.function()
-        return solve_ivp(lambda _, x: parts(x, self.guess)[0].full().ravel(), (0, self.end), self.initial, t_eval=np.minimum(times, self.end)).y
+        return solve_ivp(
+            lambda _, x: parts(x, self.guess)[0].full().ravel(),
+            (0, self.end),
+            self.initial,
+            t_eval=np.minimum(times, self.end),
+        ).y
 
     def judged(self, policy):
         """The objective and the worst excess under controls [control, interval, end], by SciPy."""
@@ -39,19 +44,45 @@ class Problem:
             def at(t, x, first=first, last=last):
                 return parts(x[:-1], first + (last - first) * t / length)
 
-            run = solve_ivp(lambda t, x: casadi.vertcat(*at(t, x)[:2]).full().ravel(), (0, length), state, "DOP853", np.linspace(0, length, 9), rtol=1e-10, atol=1e-12)
+            run = solve_ivp(
+                lambda t, x: casadi.vertcat(*at(t, x)[:2]).full().ravel(),
+                (0, length),
+                state,
+                "DOP853",
+                np.linspace(0, length, 9),
+                rtol=1e-10,
+                atol=1e-12,
+            )
             state = run.y[:, -1]
-            worst = max([worst, *(float(at(t, x)[2]) for t, x in zip(run.t, run.y.T, strict=True) if self.constrained)])
+            worst = max(
+                [
+                    worst,
+                    *(float(at(t, x)[2]) for t, x in zip(run.t, run.y.T, strict=True) if self.constrained),
+                ]
+            )
         return state[-1], worst
 
 
 def diphtheria():
     def parts(x, u):
         s, e, i, q, r = casadi.vertsplit(x)
-        rates = [(0.5 - u[0]) * 0.017 - 0.57 * s * i - 0.006 * s, 0.57 * s * i - 0.236 * e, 0.23 * e - (u[1] + 0.006) * i, u[1] * i - 0.506 * q, (0.5 + u[0]) * 0.017 + 0.5 * q - 0.006 * r]
+        rates = [
+            (0.5 - u[0]) * 0.017 - 0.57 * s * i - 0.006 * s,
+            0.57 * s * i - 0.236 * e,
+            0.23 * e - (u[1] + 0.006) * i,
+            u[1] * i - 0.506 * q,
+            (0.5 + u[0]) * 0.017 + 0.5 * q - 0.006 * r,
+        ]
         return casadi.vertcat(*rates), i + casadi.sumsqr(u) / 2, 0
 
-    return Problem(parts, np.array([0.95, 0, 0.05, 0, 0]), np.array([0, 0.1]), np.array([0.5, 1]), np.array([0.1, 0.3]), 100)
+    return Problem(
+        parts,
+        np.array([0.95, 0, 0.05, 0, 0]),
+        np.array([0, 0.1]),
+        np.array([0.5, 1]),
+        np.array([0.1, 0.3]),
+        100,
+    )
 
 
 def two_strain():
@@ -70,7 +101,9 @@ def two_strain():
         ]
         return casadi.vertcat(*rates), l2 + i2 + 0.025 * u[0] ** 2 + 0.25 * u[1] ** 2, 0
 
-    return Problem(parts, np.array([19, 0.25, 9, 1, 0.5, 0.25]), np.full(2, 0.05), np.full(2, 0.95), np.full(2, 0.5), 5)
+    return Problem(
+        parts, np.array([19, 0.25, 9, 1, 0.5, 0.25]), np.full(2, 0.05), np.full(2, 0.95), np.full(2, 0.5), 5
+    )
 
 
 def age_vaccination(contacts, population):
@@ -81,9 +114,21 @@ def age_vaccination(contacts, population):
         s, e, i = casadi.vertsplit(x, count)
         infection = 0.025 * (contacts @ i) / 100 * s
         rates = casadi.vertcat(-infection - u * s / 100, infection - 0.25 * e, 0.25 * e - 0.2 * i)
-        return rates, casadi.dot(weights, i / 100 + 10 * (u / 100) ** 2), casadi.dot(population, u * s) / 1e10 - 1
+        return (
+            rates,
+            casadi.dot(weights, i / 100 + 10 * (u / 100) ** 2),
+            casadi.dot(population, u * s) / 1e10 - 1,
+        )
 
-    return Problem(parts, np.repeat([99.9, 0, 0.1], count), np.zeros(count), np.full(count, 5.0), np.full(count, 0.3), 180, True)
+    return Problem(
+        parts,
+        np.repeat([99.9, 0, 0.1], count),
+        np.zeros(count),
+        np.full(count, 5.0),
+        np.full(count, 0.3),
+        180,
+        True,
+    )
 
 
 def opti(problem, intervals, degree, linear, expand):
@@ -91,13 +136,26 @@ def opti(problem, intervals, degree, linear, expand):
     nlp, parts, length = casadi.Opti(), problem.function(), problem.end / intervals
     points = casadi.collocation_points(degree, "radau")
     slopes, _, weights = casadi.collocation_coeff(points)
-    states, controls = nlp.variable(len(problem.initial), intervals * degree + 1), nlp.variable(len(problem.lower), intervals + linear)
+    states, controls = (
+        nlp.variable(len(problem.initial), intervals * degree + 1),
+        nlp.variable(len(problem.lower), intervals + linear),
+    )
     nlp.subject_to(states[:, 0] == problem.initial)
-    nlp.subject_to(nlp.bounded(np.tile(problem.lower, controls.shape[1]), casadi.vec(controls), np.tile(problem.upper, controls.shape[1])))
+    nlp.subject_to(
+        nlp.bounded(
+            np.tile(problem.lower, controls.shape[1]),
+            casadi.vec(controls),
+            np.tile(problem.upper, controls.shape[1]),
+        )
+    )
     cost = 0
     for k in range(intervals):
         own = states[:, k * degree : (k + 1) * degree + 1]
-        held = controls[:, k] @ casadi.DM([1 - np.array(points)]) + controls[:, k + linear] @ casadi.DM([points]) if linear else controls[:, k]
+        held = (
+            controls[:, k] @ casadi.DM([1 - np.array(points)]) + controls[:, k + linear] @ casadi.DM([points])
+            if linear
+            else controls[:, k]
+        )
         rates, running, excess = parts(own[:, 1:], held)
         nlp.subject_to(casadi.vec(own @ slopes - length * rates) == 0)
         cost += length * running @ weights
@@ -106,7 +164,9 @@ def opti(problem, intervals, degree, linear, expand):
     if problem.constrained:
         nlp.subject_to(parts(states[:, 0], controls[:, 0])[2] <= 0)
     nlp.minimize(cost)
-    nlp.set_initial(states, problem.guessed_states(np.append(0, length * (np.arange(intervals)[:, None] + points))))
+    nlp.set_initial(
+        states, problem.guessed_states(np.append(0, length * (np.arange(intervals)[:, None] + points)))
+    )
     nlp.set_initial(controls, np.tile(problem.guess[:, None], controls.shape[1]))
     nlp.solver("ipopt", {"expand": expand, "print_time": False, "detect_simple_bounds": True}, IPOPT)
     found = nlp.solve().value(controls)
@@ -125,9 +185,15 @@ def rockit(problem, intervals, collocation):
     ocp.subject_to(ocp.at_t0(x) == problem.initial)
     ocp.subject_to(casadi.DM(problem.lower) <= (u <= casadi.DM(problem.upper)))
     times = np.linspace(0, problem.end, intervals + 1)
-    ocp.set_initial(x, casadi.interpolant("guess", "linear", [times], problem.guessed_states(times).T.ravel())(ocp.t))
+    ocp.set_initial(
+        x, casadi.interpolant("guess", "linear", [times], problem.guessed_states(times).T.ravel())(ocp.t)
+    )
     ocp.set_initial(u, problem.guess)
     ocp.solver("ipopt", {"expand": True, "print_time": False, "ipopt": IPOPT})
-    ocp.method(DirectCollocation(N=intervals, degree=3) if collocation else MultipleShooting(N=intervals, M=2, intg="rk"))
+    ocp.method(
+        DirectCollocation(N=intervals, degree=3)
+        if collocation
+        else MultipleShooting(N=intervals, M=2, intg="rk")
+    )
     found = ocp.solve().sample(u, grid="control")[1].T
     return np.stack([found[:, :-1], found[:, 1:]], axis=-1)

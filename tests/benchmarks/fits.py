@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -44,29 +45,58 @@ def residuals_of(problem, rates, integrate):
 
 
 def by_solve_ivp(method, rtol, rates, initial, times, values):
-    return solve_ivp(lambda t, x: rates(x.tolist(), t, *values), times[[0, -1]], initial, method, times, rtol=rtol, atol=rtol).y.T
+    return solve_ivp(
+        lambda t, x: rates(x.tolist(), t, *values),
+        times[[0, -1]],
+        initial,
+        method,
+        times,
+        rtol=rtol,
+        atol=rtol,
+    ).y.T
 
 
 def local_fits(_):
-    for name, study, rates in (("Influenza", "influenza/study.toml", sir), ("Indonesian SEIS", "tb-east-java/seis-fit.toml", seis)):
+    for name, study, rates in (
+        ("Influenza", "influenza/study.toml", sir),
+        ("Indonesian SEIS", "tb-east-java/seis-fit.toml", seis),
+    ):
         problem = problem_of(study)
         starts, _ = start_points(problem, np.random.default_rng(0), STARTS, own_values=False)
 
-        def ours(backend, study=study, starts=starts):
-            fresh, estimator = problem_of(study), registry().get("estimator", backend)
-            return min(fresh.loss(estimator.descend(fresh, start, {}).values) for start in starts)
+        def ours(backend, problem=problem, starts=starts):
+            fresh, estimator = replace(problem), registry().get("estimator", backend)
+            found = [estimator.descend(fresh, start, {}) for start in starts]
+            return fresh.loss(min(found, key=lambda estimate: estimate.objective).values)
 
         def theirs(method, rtol, problem=problem, rates=rates, starts=starts):
             residuals = residuals_of(problem, rates, partial(by_solve_ivp, method, rtol))
-            return min((least_squares(residuals, start, bounds=(problem.lower, problem.upper)) for start in starts), key=lambda found: found.cost).x
+            return min(
+                (least_squares(residuals, start, bounds=(problem.lower, problem.upper)) for start in starts),
+                key=lambda found: found.cost,
+            ).x
 
         timed = {backend: best_time(partial(ours, backend)) for backend in ("shooting", "casadi")}
         optimum = min(objective for _, objective in timed.values())
-        runs = {(method, rtol): best_time(partial(theirs, method, rtol), 2) for method in ("RK45", "DOP853", "LSODA") for rtol in (1e-5, 1e-6, 1e-7, 1e-8)}
-        seconds, (method, rtol) = min((seconds, key) for key, (seconds, values) in runs.items() if problem.loss(values) <= optimum * (1 + 1e-6))
+        runs = {
+            (method, rtol): best_time(partial(theirs, method, rtol), 2)
+            for method in ("RK45", "DOP853", "LSODA")
+            for rtol in (1e-5, 1e-6, 1e-7, 1e-8)
+        }
+        seconds, (method, rtol) = min(
+            (seconds, key)
+            for key, (seconds, values) in runs.items()
+            if problem.loss(values) <= optimum * (1 + 1e-6)
+        )
         for backend, (own, objective) in timed.items():
             assert objective <= optimum * (1 + 1e-6)
-            yield faster(f"{name} fit, {STARTS} starts, `{backend}`", own, f"least_squares, {method} at {rtol:g}", seconds, 5)
+            yield faster(
+                f"{name} fit, {STARTS} starts, `{backend}`{', compiled' * (backend == 'shooting')}",
+                own,
+                f"least_squares, {method} at {rtol:g}",
+                seconds,
+                5,
+            )
 
 
 def our_genetic_algorithm():
@@ -84,16 +114,30 @@ def genetic_algorithm(_):
 
     (ours, evaluations, objective), _ = in_fresh_process("fits", "our_genetic_algorithm")
     problem = problem_of("tb-east-java/seis-fit.toml")
-    residuals = residuals_of(problem, seis, lambda rates, initial, times, values: odeint(rates, initial, times, values, rtol=1e-6))
+    residuals = residuals_of(
+        problem, seis, lambda rates, initial, times, values: odeint(rates, initial, times, values, rtol=1e-6)
+    )
 
     class Fit(Problem):
         def _evaluate(self, population, out, *_, **__):
             out["F"] = np.array([np.sum(residuals(row) ** 2) for row in population])
 
-    run = partial(minimize, Fit(n_var=3, xl=0, xu=1), GA(pop_size=100, eliminate_duplicates=False), ("n_eval", evaluations), seed=1)
+    run = partial(
+        minimize,
+        Fit(n_var=3, xl=0, xu=1),
+        GA(pop_size=100, eliminate_duplicates=False),
+        ("n_eval", evaluations),
+        seed=1,
+    )
     seconds, found = best_time(run, 1)
     assert objective <= problem.loss(found.X) * (1 + 1e-6)
-    yield faster(f"Genetic algorithm, {evaluations:,} evaluations, compiling counted", ours, f"pymoo (ends {problem.loss(found.X) / objective - 1:.1%} higher)", seconds, 10)
+    yield faster(
+        f"Genetic algorithm, {evaluations:,} evaluations, compiling counted",
+        ours,
+        f"pymoo (ends {problem.loss(found.X) / objective - 1:.1%} higher)",
+        seconds,
+        10,
+    )
 
 
 def by_pypesto(path, starts):
@@ -103,10 +147,14 @@ def by_pypesto(path, starts):
 
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        compiling, problem = best_time(lambda: pypesto.petab.PetabImporter.from_yaml(path).create_problem(verbose=False), 1)
+        compiling, problem = best_time(
+            lambda: pypesto.petab.PetabImporter.from_yaml(path).create_problem(verbose=False), 1
+        )
         np.random.seed(0)
         optimizer = pypesto.optimize.FidesOptimizer(verbose=50)
-        seconds, result = best_time(lambda: pypesto.optimize.minimize(problem, optimizer, starts, progress_bar=False), 1)
+        seconds, result = best_time(
+            lambda: pypesto.optimize.minimize(problem, optimizer, starts, progress_bar=False), 1
+        )
     return compiling, seconds, result.optimize_result.fval[0]
 
 
@@ -115,6 +163,14 @@ def petab_problems(arguments):
         settings = FitSettings.read({"petab": path, "from_values": False, "starts": 20})
         with epiframe.workers(jobs=1):
             ours, result = best_time(lambda settings=settings: FitPlan(None, settings, Path()).run(), 1)
-        (compiling, seconds, objective), _ = in_fresh_process("fits", "by_pypesto", str(Path(path).resolve()), 20)
+        (compiling, seconds, objective), _ = in_fresh_process(
+            "fits", "by_pypesto", str(Path(path).resolve()), 20
+        )
         peer = f"pyPESTO and AMICI (to {objective:.3f}; {compiling:.0f} s of it compiling)"
-        yield faster(f"PEtab {Path(path).parent.name}, 20 starts (to {result.objective:.3f})", ours, peer, compiling + seconds, None)
+        yield faster(
+            f"PEtab {Path(path).parent.name}, 20 starts (to {result.objective:.3f})",
+            ours,
+            peer,
+            compiling + seconds,
+            None,
+        )

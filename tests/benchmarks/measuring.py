@@ -50,7 +50,12 @@ def best_time(work, repeats=5):
 def in_fresh_process(module, function, *arguments):
     """The result of `function`, and the process's peak memory in MB."""
     script = f"import json, sys, {module}, measuring; print(json.dumps([{module}.{function}(*json.loads(sys.argv[1])), measuring.peak_memory()]))"
-    done = subprocess.run([sys.executable, "-c", script, json.dumps(arguments)], cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script, json.dumps(arguments)],
+        cwd=Path(__file__).parent,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -23,9 +23,13 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--contacts", help="a contact matrix for the age problem, in place of the made-up one")
+    parser.add_argument(
+        "--contacts", help="a contact matrix for the age problem, in place of the made-up one"
+    )
     parser.add_argument("--population", help="the population that goes with --contacts")
-    parser.add_argument("--petab", nargs="*", default=[], help="PEtab problems to time beside pyPESTO, if that is installed")
+    parser.add_argument(
+        "--petab", nargs="*", default=[], help="PEtab problems to time beside pyPESTO, if that is installed"
+    )
     arguments = parser.parse_args()
     print("| Work | epiframe | Beside | Ratio | Target | |\n|---|---|---|---|---|---|")
     for part in arguments.parts or PARTS:

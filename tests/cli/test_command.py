@@ -11,11 +11,17 @@ STUDY = 'model = "sir"\n[simulate]\nend = 10\ntimes = [0, 10]\nmeasures = { unde
 def test_help_imports_no_numerical_library(command):
     imported = command("--help", PYTHONPROFILEIMPORTTIME="1").stderr
     assert "typer" in imported
-    assert not [name for name in ("numpy", "scipy", "casadi", "pyomo", "sympy", "pandas", "matplotlib") if name in imported]
+    assert not [
+        name
+        for name in ("numpy", "scipy", "casadi", "pyomo", "sympy", "pandas", "matplotlib")
+        if name in imported
+    ]
 
 
 def test_json_is_alone_on_standard_output_and_writes_nothing(command, write, tmp_path):
-    done = command("run", write("s.toml", STUDY), "--json", "--set", "parameters.N=50", "--set", "title=A = b")
+    done = command(
+        "run", write("s.toml", STUDY), "--json", "--set", "parameters.N=50", "--set", "title=A = b"
+    )
     result = json.loads(done.stdout)
     assert (result["format"], result["title"], result["simulate"]["states"]["S"][0]) == (1, "A = b", 49)
     assert result["simulate"]["measures"]["undefined"] is None
@@ -52,7 +58,9 @@ def test_bad_input_exits_with_two(command, write, arguments, says):
 
 
 def test_commands_without_a_study(command):
-    assert json.loads(command("analyze", "sir", "--set", "beta=1", "--json").stdout)["analyze"]["r0"] == pytest.approx(4)
+    assert json.loads(command("analyze", "sir", "--set", "beta=1", "--json").stdout)["analyze"][
+        "r0"
+    ] == pytest.approx(4)
     assert json.loads(command("simulate", "sir", "--end", "7", "--json").stdout)["simulate"]["time"][-1] == 7
     assert "forward-backward" in command("list").stdout
     assert "I' = kappa*E" in command("show", "sveli-tb").stdout
@@ -63,7 +71,9 @@ def test_a_console_that_cannot_show_greek(command):
 
 
 def test_data_preview(command, write):
-    shown = command("data", write("d.csv", "Kasus DBD\ntanggal;kasus\n1 Mei 2020;1.204,5\n8 Mei 2020;\n")).stdout
+    shown = command(
+        "data", write("d.csv", "Kasus DBD\ntanggal;kasus\n1 Mei 2020;1.204,5\n8 Mei 2020;\n")
+    ).stdout
     assert all(text in shown for text in ("2020-05-01", "1204.5", "missing", "Skipped row 1"))
 
 
@@ -75,7 +85,16 @@ def test_what_new_writes_is_valid(command):
 
 def install(package, target):
     """Into a folder of its own, with no download."""
-    arguments = ["install", "--quiet", "--no-index", "--no-deps", "--no-build-isolation", "--target", target, package]
+    arguments = [
+        "install",
+        "--quiet",
+        "--no-index",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        target,
+        package,
+    ]
     subprocess.run([sys.executable, "-m", "pip", *map(str, arguments)], check=True)
     return {"PYTHONPATH": str(target)}
 
@@ -96,6 +115,20 @@ def test_an_outside_estimator_is_ranked_beside_the_built_ins(command, tmp_path):
     command("examples", "all")
     environment = install(tmp_path / "outside-plugin", tmp_path / "site")
     backends = ["--backend", "casadi", "--backend", "differential-evolution"]
-    done = command("compare", "influenza/study.toml", *backends, "--repeats", 1, "--set", "model=sird", "--set", "parameters={}", "--set", "fit.rivals={}", "--json", **environment)
+    done = command(
+        "compare",
+        "influenza/study.toml",
+        *backends,
+        "--repeats",
+        1,
+        "--set",
+        "model=sird",
+        "--set",
+        "parameters={}",
+        "--set",
+        "fit.rivals={}",
+        "--json",
+        **environment,
+    )
     assert [entry["success_rate"] for entry in json.loads(done.stdout)["compare"].values()] == [1, 1]
     assert passes_its_tests(tmp_path / "outside-plugin", environment)

@@ -15,7 +15,9 @@ from epiframe_pyomo.transcription import PyomoTranscription
 def test_radau_is_exact_for_polynomials(degree):
     scheme = radau(degree)
     assert scheme.weights @ scheme.nodes[1:] ** (2 * degree - 2) == pytest.approx(1 / (2 * degree - 1))
-    assert scheme.derivative @ scheme.nodes**degree == pytest.approx(degree * scheme.nodes[1:] ** (degree - 1), abs=1e-10)
+    assert scheme.derivative @ scheme.nodes**degree == pytest.approx(
+        degree * scheme.nodes[1:] ** (degree - 1), abs=1e-10
+    )
 
 
 @pytest.mark.parametrize("transcription", [CasadiTranscription, PyomoTranscription])
@@ -26,7 +28,9 @@ def test_order_of_convergence(transcription, degree):
     guess = Guess(np.zeros(0), Piecewise.constant([0, 3], [1, 1]), Piecewise.constant([0, 3], [-0.3]), 1.0)
 
     def error(count):
-        discrete = DiscreteProblem(problem, Mesh.even(problem, np.zeros(0), count, degree, (Arc.SMOOTH,)), guess, 1e-9)
+        discrete = DiscreteProblem(
+            problem, Mesh.even(problem, np.zeros(0), count, degree, (Arc.SMOOTH,)), guess, 1e-9
+        )
         return abs(transcription(problem, {}).solve(discrete).objective - np.tanh(3))
 
     assert np.log2(error(8) / error(16)) == pytest.approx(2 * degree - 1, abs=0.3)
@@ -34,4 +38,6 @@ def test_order_of_convergence(transcription, degree):
 
 def test_a_policy_keeps_its_jumps_on_a_finer_mesh():
     policy = Piecewise.through([0, 1, 1, 2], [[0, 1, 5, 7]])
-    assert policy.on(np.array([0, 0.5, 1, 1.5, 2])).at([0.25, 0.999, 1, 1.75])[0] == pytest.approx([0.25, 0.999, 5, 6.5])
+    assert policy.on(np.array([0, 0.5, 1, 1.5, 2])).at([0.25, 0.999, 1, 1.75])[0] == pytest.approx(
+        [0.25, 0.999, 5, 6.5]
+    )

@@ -32,40 +32,78 @@ def test_the_solvers_costates_obey_the_derived_equations():
     table = epiframe.load_model("seis-tb").with_values(initial={"S": 0.8, "E": 0.1, "I": 0.1}).to_dict()
     table["flows"]["recovery"]["rate"] = "(gamma + u)*I"
     model = epiframe.Model(**table, controls={"u": {"bounds": [0, 1]}})
-    result = epiframe.optimal_control(model, end=10, maximize="final(S) - integral(I + u^2)", backend="casadi", tolerance=1e-8)
-    known = {"t": result.time, **result.states, **result.controls} | {f"lambda_{name}": y for name, y in result.costates.items()}
+    result = epiframe.optimal_control(
+        model, end=10, maximize="final(S) - integral(I + u^2)", backend="casadi", tolerance=1e-8
+    )
+    known = {"t": result.time, **result.states, **result.controls} | {
+        f"lambda_{name}": y for name, y in result.costates.items()
+    }
     scope = lower_all(model.formulas, NUMPY, known)
     for name, rate in result.pontryagin.costate_equations.items():
-        assert np.trapezoid(evaluate(parse(rate), scope), result.time) == pytest.approx(scope[name][-1] - scope[name][0], rel=1e-4)
+        assert np.trapezoid(evaluate(parse(rate), scope), result.time) == pytest.approx(
+            scope[name][-1] - scope[name][0], rel=1e-4
+        )
     assert result.costates["S"][-1] == pytest.approx(-1, abs=1e-4)
-    assert evaluate(parse(result.pontryagin.clipped_laws["u"]), scope) == pytest.approx(result.controls["u"], abs=1e-3)
+    assert evaluate(parse(result.pontryagin.clipped_laws["u"]), scope) == pytest.approx(
+        result.controls["u"], abs=1e-3
+    )
 
 
 def test_repeated_extended_dominance():
     ranks = rank({"a": (0, 0), "b": (40, 1), "c": (90, 2), "d": (100, 5)})
-    assert [item.verdict for item in ranks.values()] == ["efficient", *["extendedly dominated"] * 2, "efficient"]
+    assert [item.verdict for item in ranks.values()] == [
+        "efficient",
+        *["extendedly dominated"] * 2,
+        "efficient",
+    ]
     assert ranks["d"].icer == 20
 
 
 def test_ties():
-    ranks = rank({"a": (0, 0), "b": (10, 1), "b again": (10.00001, 1.000001), "c": (20, 2), "dearer": (25, 2)})
-    assert [item.verdict for item in ranks.values()] == ["efficient", "efficient", "dominated", "efficient", "dominated"]
+    ranks = rank(
+        {"a": (0, 0), "b": (10, 1), "b again": (10.00001, 1.000001), "c": (20, 2), "dearer": (25, 2)}
+    )
+    assert [item.verdict for item in ranks.values()] == [
+        "efficient",
+        "efficient",
+        "dominated",
+        "efficient",
+        "dominated",
+    ]
 
 
-@given(st.lists(st.tuples(st.integers(0, 30), st.integers(0, 30)), min_size=1, max_size=8), st.floats(0.01, 100))
+@given(
+    st.lists(st.tuples(st.integers(0, 30), st.integers(0, 30)), min_size=1, max_size=8), st.floats(0.01, 100)
+)
 def test_whatever_an_effect_is_worth_the_best_choice_is_efficient(points, worth):
     options = {str(k): point for k, point in enumerate(points)}
     efficient = [options[name] for name, item in rank(options).items() if item.verdict == "efficient"]
-    assert max(worth * effect - cost for cost, effect in efficient) == pytest.approx(max(worth * effect - cost for cost, effect in points))
+    assert max(worth * effect - cost for cost, effect in efficient) == pytest.approx(
+        max(worth * effect - cost for cost, effect in points)
+    )
 
 
 def test_strategies_in_closed_form():
     """With x' = −(u + 2v) and costs u² + v², the controls are −λ/2 and −λ, for λ = 1."""
-    model = epiframe.Model(compartments={"x": 9}, controls={name: {"bounds": [0, 2]} for name in "uv"}, equations={"x": "-u - 2*v"})
-    settings = {"end": 1, "minimize": "final(x) + integral(u^2 + v^2)", "cost": "integral(u^2 + v^2)", "burden": "final(x)", "backend": "casadi"}
+    model = epiframe.Model(
+        compartments={"x": 9},
+        controls={name: {"bounds": [0, 2]} for name in "uv"},
+        equations={"x": "-u - 2*v"},
+    )
+    settings = {
+        "end": 1,
+        "minimize": "final(x) + integral(u^2 + v^2)",
+        "cost": "integral(u^2 + v^2)",
+        "burden": "final(x)",
+        "backend": "casadi",
+    }
     found = epiframe.rank_strategies(model, **settings)
     assert list(found) == ["none", "u", "v", "u+v"]
-    assert [(item.cost, item.averted) for item in found.values()] == [pytest.approx(pair, abs=1e-5) for pair in ((0, 0), (0.25, 0.5), (1, 2), (1.25, 2.5))]
+    assert [(item.cost, item.averted) for item in found.values()] == [
+        pytest.approx(pair, abs=1e-5) for pair in ((0, 0), (0.25, 0.5), (1, 2), (1.25, 2.5))
+    ]
     assert found["u+v"].acer == pytest.approx(0.5, abs=1e-5)
     assert math.isnan(found["none"].icer)
-    assert epiframe.rank_strategies(model, subject_to=["final(x) <= 6"], **settings)["u"].verdict == "infeasible"
+    assert (
+        epiframe.rank_strategies(model, subject_to=["final(x) <= 6"], **settings)["u"].verdict == "infeasible"
+    )

@@ -18,7 +18,9 @@ def signed(bounds, **states):
 
 @pytest.mark.parametrize("backend", ["casadi", "pyomo", "forward-backward"])
 def test_linear_quadratic_with_costates(backend):
-    result = optimal_control(signed([-2, 4], x=(1, "u")), end=1, minimize="integral(x^2 + u^2)", backend=backend)
+    result = optimal_control(
+        signed([-2, 4], x=(1, "u")), end=1, minimize="integral(x^2 + u^2)", backend=backend
+    )
     costate = 2 * np.sinh(1 - result.time) / np.cosh(1)
     assert result.objective == pytest.approx(np.tanh(1), rel=1e-6)
     assert result.costates["x"] == pytest.approx(costate, abs=1e-3)
@@ -27,8 +29,14 @@ def test_linear_quadratic_with_costates(backend):
 
 
 def test_three_methods_agree_on_diphtheria():
-    model, goal = epiframe.load_model("seiqr-diphtheria"), "integral(exp(-0.01*t)*(i + u1^2/2 + u2^2/2)) + final(i)"
-    first, *others = (optimal_control(model, end=100, minimize=goal, backend=name) for name in ("casadi", "pyomo", "forward-backward"))
+    model, goal = (
+        epiframe.load_model("seiqr-diphtheria"),
+        "integral(exp(-0.01*t)*(i + u1^2/2 + u2^2/2)) + final(i)",
+    )
+    first, *others = (
+        optimal_control(model, end=100, minimize=goal, backend=name)
+        for name in ("casadi", "pyomo", "forward-backward")
+    )
     for other in others:
         assert other.objective == pytest.approx(first.objective, rel=1e-6)
         assert other.costates["s"][0] == pytest.approx(first.costates["s"][0], rel=1e-3)
@@ -49,7 +57,9 @@ def test_minimum_time_is_bang_bang(backend):
 @both
 def test_a_singular_arc_without_chatter(backend):
     """Harvesting: wait until the stock is at half, hold it there, and take all at the end."""
-    result = optimal_control(signed([0, 1], x=(0.2, "x*(1 - x) - u*x")), end=10, maximize="integral(u*x)", backend=backend)
+    result = optimal_control(
+        signed([0, 1], x=(0.2, "x*(1 - x) - u*x")), end=10, maximize="integral(u*x)", backend=backend
+    )
     assert result.switches["u"] == pytest.approx([np.log(4), 8], abs=1e-3)
     assert result.objective == pytest.approx((8 - np.log(4)) / 4 + np.log(2), rel=1e-6)
     assert result.controls["u"][(result.time > 1.4) & (result.time < 7.99)] == pytest.approx(0.5, abs=1e-3)
@@ -78,7 +88,9 @@ def least_distancing(cap):
 @pytest.mark.parametrize("population", [1, 270e6])
 def test_a_hospital_cap_in_any_units(distancing, backend, population):
     model = distancing.with_values({"N": population})
-    result = optimal_control(model, end=100, minimize="integral(u)", subject_to=["I <= 0.1*N"], backend=backend)
+    result = optimal_control(
+        model, end=100, minimize="integral(u)", subject_to=["I <= 0.1*N"], backend=backend
+    )
     slope = (least_distancing(0.1001) - least_distancing(0.0999)) / 0.0002
     assert result.objective == pytest.approx(least_distancing(0.1), rel=2e-6)
     assert result.shadow_prices["I <= 0.1*N"] * population == pytest.approx(slope, rel=1e-3)
@@ -113,7 +125,10 @@ def test_a_cap_on_the_infectious_behind_a_latent_stage():
     ids=["cap", "mixed", "peak", "stepped cap"],
 )
 def test_the_tolerance_is_met(distancing, settings):
-    usual, tight = (optimal_control(distancing, end=100, backend="casadi", tolerance=tol, **settings) for tol in (1e-6, 1e-8))
+    usual, tight = (
+        optimal_control(distancing, end=100, backend="casadi", tolerance=tol, **settings)
+        for tol in (1e-6, 1e-8)
+    )
     assert usual.objective == pytest.approx(tight.objective, rel=1e-6)
 
 
@@ -136,7 +151,14 @@ def test_a_held_control_against_a_direct_search(distancing, backend):
 
 def test_a_free_end_passes_the_changes_of_a_held_control():
     model = signed([0, 5], x=(0, "u"))
-    result = optimal_control(model, end=[1, 40], hold=2, minimize="integral(1 + u^2)", subject_to=["final(x) >= 13"], backend="casadi")
+    result = optimal_control(
+        model,
+        end=[1, 40],
+        hold=2,
+        minimize="integral(1 + u^2)",
+        subject_to=["final(x) >= 13"],
+        backend="casadi",
+    )
     assert (result.end, result.objective) == pytest.approx((13, 26), rel=1e-4)
 
 
@@ -148,7 +170,9 @@ def test_more_starts_find_the_better_of_two_optima():
 
 
 def test_doing_nothing_can_be_optimal(distancing):
-    result = optimal_control(distancing, end=100, minimize="integral(u^2)", subject_to=["I <= 0.5"], backend="casadi")
+    result = optimal_control(
+        distancing, end=100, minimize="integral(u^2)", subject_to=["I <= 0.5"], backend="casadi"
+    )
     assert result.objective == pytest.approx(0, abs=1e-10)
     assert result.shadow_prices == {"I <= 0.5": 0}
 
@@ -162,9 +186,18 @@ def test_a_compartment_is_not_driven_below_zero():
 
 def test_schedules_are_scored(write):
     path = write("plan.csv", "t,u\n0,-1\n0.5,0\n")
-    schedules = {"flat": {"u": -0.5}, "table": {"u": {"file": str(path)}}, "feedback": {"u": "-x"}, "wild": {"u": "9*t"}}
-    scores = optimal_control(signed([-2, 4], x=(1, "u")), end=1, minimize="integral(x^2 + u^2)", schedules=schedules).schedules
-    assert [scores[name].objective for name in ("flat", "table", "feedback")] == pytest.approx([5 / 6, 11 / 12, 1 - np.exp(-2)])
+    schedules = {
+        "flat": {"u": -0.5},
+        "table": {"u": {"file": str(path)}},
+        "feedback": {"u": "-x"},
+        "wild": {"u": "9*t"},
+    }
+    scores = optimal_control(
+        signed([-2, 4], x=(1, "u")), end=1, minimize="integral(x^2 + u^2)", schedules=schedules
+    ).schedules
+    assert [scores[name].objective for name in ("flat", "table", "feedback")] == pytest.approx(
+        [5 / 6, 11 / 12, 1 - np.exp(-2)]
+    )
     assert scores["flat"].excess == pytest.approx(5 / 6 - np.tanh(1), rel=1e-5)
     assert (scores["flat"].violations, scores["wild"].violations) == ((), ("the bounds of u",))
 
@@ -193,7 +226,10 @@ def test_an_unbounded_problem(backend):
         ({"minimize": "final(I)", "subject_to": ["I"]}, "needs <=, >= or =="),
         ({"minimize": "final(I)", "backend": "casad"}, "did you mean 'casadi'"),
         ({"minimize": "integral(u)", "backend": "forward-backward"}, "bang-bang"),
-        ({"minimize": "integral(u^2)", "subject_to": ["I <= 1"], "backend": "forward-backward"}, "the constraint 'I <= 1'"),
+        (
+            {"minimize": "integral(u^2)", "subject_to": ["I <= 1"], "backend": "forward-backward"},
+            "the constraint 'I <= 1'",
+        ),
         ({"minimize": "integral(u^2)", "options": {"ipopt": {"tolerance": 1}}}, "IPOPT refuses"),
     ],
 )

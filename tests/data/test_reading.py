@@ -16,7 +16,9 @@ COUNTS = [304, 1336, 12250, 7.5, 0]
 BULAN = {7: "Juli", 8: "Agustus"}
 
 
-def table(day=lambda d: f"{d:%Y-%m-%d}", number=str, sep=",", head=("date", "Fälle"), before="", after="", end="\n"):
+def table(
+    day=lambda d: f"{d:%Y-%m-%d}", number=str, sep=",", head=("date", "Fälle"), before="", after="", end="\n"
+):
     lines = [sep.join(head), *(f"{day(d)}{sep}{number(n)}" for d, n in zip(DAYS, COUNTS, strict=True))]
     return before + end.join(lines) + end + after
 
@@ -40,7 +42,9 @@ AS_SAVED = {
     "quoted thousands": table(number=lambda n: f'"{n:,}"'),
     "spaced thousands": table(number=lambda n: f"{n:,}".replace(",", "\u202f"), sep=";"),
     "swiss": table(number=lambda n: f"{n:,}".replace(",", "'"), sep=";"),
-    "title and notes": table(before="Weekly cases, 2020\n\n", after="\n,\nSource: Ministry of Health, 2021\n* provisional\n"),
+    "title and notes": table(
+        before="Weekly cases, 2020\n\n", after="\n,\nSource: Ministry of Health, 2021\n* provisional\n"
+    ),
     "total": table(after="Total,13897.5\n"),
     "sloppy header": table(head=(" DATE ", "fälle\u00a0"), sep=" , "),
     "aligned by spaces": table(sep="   "),
@@ -72,7 +76,12 @@ def test_excel(tmp_path):
     book.active.append(["About"])
     book.active.append(["Nothing here"])
     sheet = book.create_sheet("Data")
-    for row in (["Cases"], [], [None, "Date", "Fälle"], *([None, d, n] for d, n in zip(DAYS, COUNTS, strict=True))):
+    for row in (
+        ["Cases"],
+        [],
+        [None, "Date", "Fälle"],
+        *([None, d, n] for d, n in zip(DAYS, COUNTS, strict=True)),
+    ):
         sheet.append(row)
     book.save(tmp_path / "cases.xlsx")
     series = read(tmp_path / "cases.xlsx")
@@ -155,7 +164,9 @@ def test_model_time(write, labels, unit, times):
 
 
 def test_a_monthly_period_has_its_months_own_length():
-    clock = Clock.of([datetime(2021, 1, 31), datetime(2021, 2, 28), datetime(2021, 3, 31)], "day", None, None, lead=True)
+    clock = Clock.of(
+        [datetime(2021, 1, 31), datetime(2021, 2, 28), datetime(2021, 3, 31)], "day", None, None, lead=True
+    )
     assert (clock.times, clock.period_starts) == ((31, 59, 90), (0, 31, 59))
 
 
@@ -167,4 +178,8 @@ def test_rows_outside_the_window_cannot_spoil_it(write):
 @given(st.integers(-(10**12), 10**12), st.integers(0, 4))
 def test_any_number_in_either_convention(digits, decimals):
     text = f"{digits / 10**decimals:,.{decimals}f}"
-    assert readings(text)["."] == readings(text.translate(str.maketrans(",.", ".,")))[","] == float(text.replace(",", ""))
+    assert (
+        readings(text)["."]
+        == readings(text.translate(str.maketrans(",.", ".,")))[","]
+        == float(text.replace(",", ""))
+    )

@@ -16,7 +16,17 @@ SAMPLE = np.array([3.0, 14, 6, 9, 1, 22, 7, 5, 11, 4])
 
 def level(values=SAMPLE, **settings):
     data = pd.DataFrame({"t": range(len(values)), "y": values})
-    return fit(LEVEL, **{"data": data, "time": "t", "observe": {"y": "x"}, "estimate": {"a": [0.1, 50]}, "backend": "shooting"} | settings)
+    return fit(
+        LEVEL,
+        **{
+            "data": data,
+            "time": "t",
+            "observe": {"y": "x"},
+            "estimate": {"a": [0.1, 50]},
+            "backend": "shooting",
+        }
+        | settings,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +35,9 @@ def by_scipy(influenza):
 
     def residuals(p):
         rates = lambda _, x: [-p[0] * x[0] * x[1] / 763, p[0] * x[0] * x[1] / 763 - p[1] * x[1]]  # noqa: E731
-        return solve_ivp(rates, (0, 14), [762, 1], t_eval=range(1, 15), rtol=1e-11, atol=1e-11).y[1] - observed
+        return (
+            solve_ivp(rates, (0, 14), [762, 1], t_eval=range(1, 15), rtol=1e-11, atol=1e-11).y[1] - observed
+        )
 
     return least_squares(residuals, [1.5, 0.5], xtol=1e-13, ftol=1e-13)
 
@@ -72,17 +84,40 @@ def test_the_performance_index_by_hand():
 @pytest.mark.parametrize("intervals", ["wald", "profile"])
 def test_intervals_are_exact_for_a_straight_line(intervals):
     times = np.arange(10.0)
-    data, exact = pd.DataFrame({"t": times, "y": SAMPLE + 2 * times}), stats.linregress(times, SAMPLE + 2 * times)
-    result = fit(LINE, data=data, time="t", observe={"y": "x"}, estimate={"a": [0, 50], "b": [-9, 9]}, intervals=intervals, forecast=5)
+    data, exact = (
+        pd.DataFrame({"t": times, "y": SAMPLE + 2 * times}),
+        stats.linregress(times, SAMPLE + 2 * times),
+    )
+    result = fit(
+        LINE,
+        data=data,
+        time="t",
+        observe={"y": "x"},
+        estimate={"a": [0, 50], "b": [-9, 9]},
+        intervals=intervals,
+        forecast=5,
+    )
     reach, curve = stats.t(8).ppf(0.975), result.curves["y"]
-    assert result.intervals["b"] == pytest.approx(exact.slope + reach * exact.stderr * np.array([-1, 1]), rel=1e-3)
+    assert result.intervals["b"] == pytest.approx(
+        exact.slope + reach * exact.stderr * np.array([-1, 1]), rel=1e-3
+    )
     assert (curve.time[-1], curve.mean[-1]) == pytest.approx((14, exact.intercept + 14 * exact.slope))
-    assert curve.predicted_lower[-1] < curve.lower[-1] < curve.mean[-1] < curve.upper[-1] < curve.predicted_upper[-1]
+    assert (
+        curve.predicted_lower[-1]
+        < curve.lower[-1]
+        < curve.mean[-1]
+        < curve.upper[-1]
+        < curve.predicted_upper[-1]
+    )
 
 
 def test_a_poisson_profile():
     def drop(mean):
-        return LAWS["poisson"](SAMPLE.mean(), 0).sum() - LAWS["poisson"](mean, 0).sum() - stats.chi2(1).ppf(0.95) / 2
+        return (
+            LAWS["poisson"](SAMPLE.mean(), 0).sum()
+            - LAWS["poisson"](mean, 0).sum()
+            - stats.chi2(1).ppf(0.95) / 2
+        )
 
     result = level(loss="poisson", intervals="profile")
     assert result.intervals["a"] == pytest.approx((brentq(drop, 1, 8.2), brentq(drop, 8.2, 30)), rel=1e-4)
@@ -94,13 +129,28 @@ def test_coverage(intervals, trials):
     """The count of hits must not be in the binomial tail of 0.1%. The benchmarks measure this precisely."""
     random, times = np.random.default_rng(5), np.arange(12.0)
     growth = Model(compartments={"x": 10}, parameters={"r": 0.2}, equations={"x": "r*x"})
-    settings = {"time": "t", "observe": {"y": "x"}, "estimate": {"r": [0, 1]}, "loss": "poisson", "backend": "shooting", "starts": 1}
+    settings = {
+        "time": "t",
+        "observe": {"y": "x"},
+        "estimate": {"r": [0, 1]},
+        "loss": "poisson",
+        "backend": "shooting",
+        "starts": 1,
+    }
     found = [
-        fit(growth, data=pd.DataFrame({"t": times, "y": random.poisson(10 * np.exp(0.2 * times))}), intervals=intervals, resamples=60, **settings).intervals["r"]
+        fit(
+            growth,
+            data=pd.DataFrame({"t": times, "y": random.poisson(10 * np.exp(0.2 * times))}),
+            intervals=intervals,
+            resamples=60,
+            **settings,
+        ).intervals["r"]
         for _ in range(trials)
     ]
     assert sum(lower < 0.2 < upper for lower, upper in found) >= stats.binom(trials, 0.95).ppf(0.001)
-    assert np.mean(np.diff(found)) == pytest.approx(2 * 1.96 / np.sqrt(10 * times**2 @ np.exp(0.2 * times)), rel=0.15)
+    assert np.mean(np.diff(found)) == pytest.approx(
+        2 * 1.96 / np.sqrt(10 * times**2 @ np.exp(0.2 * times)), rel=0.15
+    )
 
 
 @pytest.mark.parametrize("backend", LOCAL)
@@ -113,17 +163,38 @@ def test_two_series_with_gaps_a_reporting_share_and_a_change_point(backend):
     data = pd.DataFrame({"t": times, **epiframe.simulate(truth, times=times, outputs=observe).outputs})
     data.loc[[1, 5], "ill"] = np.nan
     estimate = {"beta": [0.1, 2], "change": [5, 30], "reported": [0, 1], "I0": [0.01, 100]}
-    result = fit(truth, data=data, time="t", observe=observe, estimate=estimate, backend=backend, from_values=False, starts=3)
+    result = fit(
+        truth,
+        data=data,
+        time="t",
+        observe=observe,
+        estimate=estimate,
+        backend=backend,
+        from_values=False,
+        starts=3,
+    )
     assert result.estimates == pytest.approx({name: truth.values[name] for name in estimate}, rel=1e-4)
     assert np.isnan(result.observed["ill"]).sum() == 2
 
 
 @pytest.mark.parametrize("backend", ["casadi", "shooting", "ga"])
 def test_a_tiny_parameter_in_a_wide_range(backend):
-    model = Model(compartments={"S": 1e7, "I": 10}, parameters={"b": 6e-8}, equations={"S": "-b*S*I", "I": "b*S*I - 0.3*I"})
+    model = Model(
+        compartments={"S": 1e7, "I": 10},
+        parameters={"b": 6e-8},
+        equations={"S": "-b*S*I", "I": "b*S*I - 0.3*I"},
+    )
     run = epiframe.simulate(model, times=list(range(0, 70, 5)))
     data = pd.DataFrame({"t": run.time, "y": run.states["I"].round()})
-    result = fit(model, data=data, time="t", observe={"y": "I"}, estimate={"b": [1e-12, 1e-5]}, backend=backend, from_values=False)
+    result = fit(
+        model,
+        data=data,
+        time="t",
+        observe={"y": "I"},
+        estimate={"b": [1e-12, 1e-5]},
+        backend=backend,
+        from_values=False,
+    )
     assert result.estimates["b"] == pytest.approx(6e-8, rel=1e-4)
 
 
@@ -140,7 +211,9 @@ def test_verdicts(influenza):
 
 def test_the_genetic_algorithm_is_seeded_and_never_polished_unasked(influenza):
     def short(**options):
-        return fit(influenza[0], **influenza[1], backend="ga", options={"population": 6, "generations": 2, **options})
+        return fit(
+            influenza[0], **influenza[1], backend="ga", options={"population": 6, "generations": 2, **options}
+        )
 
     first = short()
     assert short().estimates == first.estimates != short(seed=9).estimates
@@ -151,7 +224,9 @@ def test_the_genetic_algorithm_is_seeded_and_never_polished_unasked(influenza):
 
 def test_compare(influenza):
     options = {"ga": {"population": 4, "generations": 1}}
-    result = epiframe.compare(influenza[0], **influenza[1], backends=["ga", "shooting"], repeats=2, options=options)
+    result = epiframe.compare(
+        influenza[0], **influenza[1], backends=["ga", "shooting"], repeats=2, options=options
+    )
     assert {name: item.success_rate for name, item in result.items()} == {"ga": 0, "shooting": 1}
     assert list(result.to_frame()["Backend"]) == ["shooting", "ga"]
 

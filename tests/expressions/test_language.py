@@ -88,7 +88,9 @@ def _grown(inner):
     )
 
 
-trees = st.recursive(st.sampled_from([Name("x"), Name("y"), Number(2.0), Number(-0.5)]), _grown, max_leaves=10)
+trees = st.recursive(
+    st.sampled_from([Name("x"), Name("y"), Number(2.0), Number(-0.5)]), _grown, max_leaves=10
+)
 
 
 @given(trees)
@@ -99,8 +101,12 @@ def test_printed_text_means_the_same(tree):
 @given(trees)
 def test_derivatives_match_automatic_differentiation(tree):
     x = casadi.SX.sym("x")
-    slope = casadi.Function("slope", [x], [casadi.jacobian(lower(tree, CASADI, {"x": x, "y": casadi.SX(0.7)}), x)])
-    assert evaluate(to_expr(Algebra({}).derivative(tree, "x")), VALUES) == pytest.approx(float(slope(1.3)), abs=1e-10)
+    slope = casadi.Function(
+        "slope", [x], [casadi.jacobian(lower(tree, CASADI, {"x": x, "y": casadi.SX(0.7)}), x)]
+    )
+    assert evaluate(to_expr(Algebra({}).derivative(tree, "x")), VALUES) == pytest.approx(
+        float(slope(1.3)), abs=1e-10
+    )
 
 
 @given(trees)

@@ -135,7 +135,11 @@ flows."recovery[age]" = { from = "I[age]", rate = "I[age]" }
 
 @pytest.mark.parametrize(
     "matrix",
-    [",young,old\nyoung,1,2\nold,5,3\n", "who;old;young\nold;3,0;5\nyoung;2;1\n", "young\told\nyoung\t1\t2\nold\t5\t3\n"],
+    [
+        ",young,old\nyoung,1,2\nold,5,3\n",
+        "who;old;young\nold;3,0;5\nyoung;2;1\n",
+        "young\told\nyoung\t1\t2\nold\t5\t3\n",
+    ],
     ids=["plain", "shuffled", "no corner"],
 )
 def test_a_row_is_the_person_and_a_column_the_contact(write, matrix):
@@ -165,7 +169,9 @@ def test_ageing_over_two_groups():
         flows={"ageing[age, place]": flow("P[age, place]", "P[age + 1, place]", "P[age, place]")},
     )
     by_age = epiframe.simulate(model, end=2).summed(by="age")
-    assert [values[-1] / 2 for values in by_age.values()] == pytest.approx(np.array([1, 2, np.e**2 - 3]) / np.e**2)
+    assert [values[-1] / 2 for values in by_age.values()] == pytest.approx(
+        np.array([1, 2, np.e**2 - 3]) / np.e**2
+    )
     assert Model(**model.to_dict()).to_dict() == model.to_dict()
 
 

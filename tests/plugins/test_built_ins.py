@@ -53,12 +53,17 @@ def pounce():
 
 def test_a_named_executable(pounce, distancing, influenza):
     settings = {"end": 60, "minimize": "integral(10*I + u^2)", "subject_to": ["integral(u) <= 5"]}
-    outside, bundled = (epiframe.optimal_control(distancing, **settings, options={"executable": name}) for name in (pounce, "bundled"))
+    outside, bundled = (
+        epiframe.optimal_control(distancing, **settings, options={"executable": name})
+        for name in (pounce, "bundled")
+    )
     assert ("pounce" in outside.solver, "CasADi" in bundled.solver) == (True, True)
     assert outside.objective == pytest.approx(bundled.objective, rel=1e-6)
     assert outside.shadow_prices == pytest.approx(bundled.shadow_prices, rel=1e-4)
     assert outside.costates["I"][0] == pytest.approx(bundled.costates["I"][0], rel=1e-4)
-    fitted = epiframe.fit(influenza[0], **influenza[1], backend="pyomo", starts=1, options={"executable": pounce})
+    fitted = epiframe.fit(
+        influenza[0], **influenza[1], backend="pyomo", starts=1, options={"executable": pounce}
+    )
     assert round(fitted.objective) == 4122
 
 
@@ -73,7 +78,11 @@ def test_an_executable_is_found(pounce, tmp_path, monkeypatch, variable):
     assert "executable" in epiframe.optimal_control(QUADRATIC, **GOAL).solver
 
 
-@pytest.mark.parametrize(("executable", "says"), [("no-such-ipopt", "no executable is found"), (sys.executable, "did not run as IPOPT")], ids=range(2))
+@pytest.mark.parametrize(
+    ("executable", "says"),
+    [("no-such-ipopt", "no executable is found"), (sys.executable, "did not run as IPOPT")],
+    ids=range(2),
+)
 def test_a_wrong_executable(executable, says):
     with pytest.raises(epiframe.InputError, match=says):
         epiframe.optimal_control(QUADRATIC, **GOAL, options={"executable": executable})

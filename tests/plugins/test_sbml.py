@@ -46,7 +46,12 @@ EVENT = f'<listOfEvents><event useValuesFromTriggerTime="true"><trigger initialV
 
 @pytest.mark.parametrize(
     ("content", "says"),
-    [(sbml(EVENT), "events"), (sbml(law="delay(A, 1)"), "'delay'"), (sbml(law="floor(A)"), "'floor'"), (sbml()[:300], "not valid SBML")],
+    [
+        (sbml(EVENT), "events"),
+        (sbml(law="delay(A, 1)"), "'delay'"),
+        (sbml(law="floor(A)"), "'floor'"),
+        (sbml()[:300], "not valid SBML"),
+    ],
     ids=range(4),
 )
 def test_what_is_not_supported_is_refused_by_name(write, content, says):
@@ -66,14 +71,20 @@ ODD = epiframe.Model(
 
 @pytest.mark.parametrize("name", ["sveli-tb", "seis-tb", "seiqr-diphtheria", "groups", "odd"])
 def test_round_trip(write, root, name):
-    model = ODD if name == "odd" else epiframe.load_model(root / "examples/age-groups/seir.model.toml" if name == "groups" else name)
+    model = (
+        ODD
+        if name == "odd"
+        else epiframe.load_model(root / "examples/age-groups/seir.model.toml" if name == "groups" else name)
+    )
     text = registry().get("format", "sbml").write_model(model)
     document = libsbml.readSBMLFromString(text)
     document.checkConsistency()
     assert document.getNumErrors(libsbml.LIBSBML_SEV_ERROR) == 0
     back = epiframe.load_model(write("model.xml", text))
     before, after = (epiframe.simulate(item, end=10).states for item in (model, back))
-    assert {key: values[-1] for key, values in after.items()} == pytest.approx({key: values[-1] for key, values in before.items()})
+    assert {key: values[-1] for key, values in after.items()} == pytest.approx(
+        {key: values[-1] for key, values in before.items()}
+    )
     for key in ("title", "time_unit", "infected", "labels", "controls", "values"):
         assert getattr(back, key) == (pytest.approx(model.values) if key == "values" else getattr(model, key))
 
@@ -90,9 +101,19 @@ def problem(write):
     ]
     write("model.xml", sbml(law="k*A*room"))
     write("c.tsv", "conditionId\tA\nlow\t10\nhigh\t30\n")
-    write("o.tsv", "observableId\tobservableFormula\tnoiseFormula\tobservableTransformation\nseen\tobservableParameter1_seen*A\t2*noiseParameter1_seen\tlog10\n")
-    write("m.tsv", "observableId\tsimulationConditionId\tmeasurement\ttime\tobservableParameters\tnoiseParameters\n" + "\n".join(rows))
-    write("p.tsv", "parameterId\tparameterScale\tlowerBound\tupperBound\tnominalValue\testimate\nk\tlin\t0\t3\t0.4\t1\nscale\tlog10\t0.01\t100\t2\t1\nsd\tlog\t1e-4\t10\t0.1\t1\n")
+    write(
+        "o.tsv",
+        "observableId\tobservableFormula\tnoiseFormula\tobservableTransformation\nseen\tobservableParameter1_seen*A\t2*noiseParameter1_seen\tlog10\n",
+    )
+    write(
+        "m.tsv",
+        "observableId\tsimulationConditionId\tmeasurement\ttime\tobservableParameters\tnoiseParameters\n"
+        + "\n".join(rows),
+    )
+    write(
+        "p.tsv",
+        "parameterId\tparameterScale\tlowerBound\tupperBound\tnominalValue\testimate\nk\tlin\t0\t3\t0.4\t1\nscale\tlog10\t0.01\t100\t2\t1\nsd\tlog\t1e-4\t10\t0.1\t1\n",
+    )
     tables = "{condition_files: [c.tsv], measurement_files: [m.tsv], observable_files: [o.tsv], sbml_files: [model.xml]}"
     return write("problem.yaml", f"format_version: 1\nparameter_file: p.tsv\nproblems: [{tables}]\n")
 
@@ -102,14 +123,21 @@ def test_petab_against_a_regression_on_logarithms(problem, backend):
     result = epiframe.fit(petab=problem, from_values=False, backend=backend)
     line = stats.linregress(TIMES, np.log(2 * FACTORS) - 0.4 * np.array(TIMES))
     means = np.outer([20, 60], np.exp(-0.4 * np.array(TIMES)))
-    assert (result.estimates["k"], result.estimates["scale"]) == pytest.approx((-line.slope, np.exp(line.intercept)), rel=1e-4)
-    assert result.objective_at_values == pytest.approx(-stats.lognorm(0.2 * np.log(10), scale=means).logpdf(means * FACTORS).sum())
+    assert (result.estimates["k"], result.estimates["scale"]) == pytest.approx(
+        (-line.slope, np.exp(line.intercept)), rel=1e-4
+    )
+    assert result.objective_at_values == pytest.approx(
+        -stats.lognorm(0.2 * np.log(10), scale=means).logpdf(means * FACTORS).sum()
+    )
 
 
 def test_petab_refusals(problem):
     measurements = problem.with_name("m.tsv")
     original = measurements.read_text()
-    for old, new, says in (("\t3\tscale", "\tinf\tscale", "steady-state"), ("\thigh", "\thihg", "not valid PEtab")):
+    for old, new, says in (
+        ("\t3\tscale", "\tinf\tscale", "steady-state"),
+        ("\thigh", "\thihg", "not valid PEtab"),
+    ):
         measurements.write_text(original.replace(old, new))
         with pytest.raises(InputError, match=says):
             epiframe.fit(petab=problem)

@@ -28,7 +28,12 @@ STUDY = {
     },
     "simulate": {"end": 20, "outputs": {NASTY: "sum(I)"}, "measures": {NASTY: "peak(sum(I))"}},
     "analyze": {"at": 0, "symbolic_seconds": 60},
-    "control": {"end": 20, "minimize": "integral(sum(I) + 100*u^2)", "subject_to": ["integral(u) <= 5"], "backend": "casadi"},
+    "control": {
+        "end": 20,
+        "minimize": "integral(sum(I) + 100*u^2)",
+        "subject_to": ["integral(u) <= 5"],
+        "backend": "casadi",
+    },
     "sweep": {"scenarios": {NASTY: {"β": 0.003}, "_other": {"β": 0.005}}},
 }
 
@@ -62,11 +67,21 @@ def test_the_page_is_self_contained_and_text_stays_text(written):
     assert not {"script", "i", "link"} & page.tags
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert NASTY in page.text
-    assert page.text.index("Warning:") < page.text.index("Verified.") < page.text.index("Equations") < page.text.index("Created")
+    assert (
+        page.text.index("Warning:")
+        < page.text.index("Verified.")
+        < page.text.index("Equations")
+        < page.text.index("Created")
+    )
 
 
 def test_no_cell_is_a_spreadsheet_formula(written):
-    cells = [cell for path in written[1].glob("tables/*.csv") for row in csv.reader(path.read_text("utf-8-sig").splitlines()) for cell in row]
+    cells = [
+        cell
+        for path in written[1].glob("tables/*.csv")
+        for row in csv.reader(path.read_text("utf-8-sig").splitlines())
+        for cell in row
+    ]
     assert f"'{NASTY}" in cells
     assert not [cell for cell in cells if cell.startswith(("=", "@", "+"))]
 
@@ -74,12 +89,21 @@ def test_no_cell_is_a_spreadsheet_formula(written):
 def test_every_figure_is_in_three_formats(written):
     pictures = list(written[1].glob("figures/*.png"))
     assert len(pictures) > 8
-    assert all(path.with_suffix(".pdf").read_bytes().startswith(b"%PDF") and path.with_suffix(".svg").exists() for path in pictures)
+    assert all(
+        path.with_suffix(".pdf").read_bytes().startswith(b"%PDF") and path.with_suffix(".svg").exists()
+        for path in pictures
+    )
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles(written, tmp_path):
-    arguments = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", f"-output-directory={tmp_path}", "all.tex"]
+    arguments = [
+        "pdflatex",
+        "-halt-on-error",
+        "-interaction=nonstopmode",
+        f"-output-directory={tmp_path}",
+        "all.tex",
+    ]
     done = subprocess.run(arguments, cwd=written[1] / "latex", capture_output=True, check=False)
     assert done.returncode == 0, done.stdout[-1500:]
 
@@ -99,14 +123,19 @@ def test_notebooks(written):
 
 
 def contents(folder):
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+    }
 
 
 def test_a_new_run_replaces_only_the_last_runs_files(tmp_path):
     replace_files(tmp_path, {"a.txt": "1", "figures/old.png": "1"})
     (tmp_path / "figures/mine.png").write_text("mine")
     replace_files(tmp_path, {"a.txt": "2"})
-    assert {name: text for name, text in contents(tmp_path).items() if name[0] != "."} == {"a.txt": b"2", "figures/mine.png": b"mine"}
+    assert {name: text for name, text in contents(tmp_path).items() if name[0] != "."} == {
+        "a.txt": b"2",
+        "figures/mine.png": b"mine",
+    }
 
 
 def test_an_interruption_leaves_the_earlier_results_whole(tmp_path, monkeypatch):

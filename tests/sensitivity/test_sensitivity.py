@@ -8,7 +8,11 @@ from epiframe.sensitivity.prcc import prcc
 
 
 def test_sobol_indices_of_ishigamis_function():
-    model = Model(compartments={"x": 0}, parameters=dict.fromkeys("abc", 0), equations={"x": "sin(a) + 7*sin(b)^2 + 0.1*c^4*sin(a)"})
+    model = Model(
+        compartments={"x": 0},
+        parameters=dict.fromkeys("abc", 0),
+        equations={"x": "sin(a) + 7*sin(b)^2 + 0.1*c^4*sin(a)"},
+    )
     ranges = {name: [-np.pi, np.pi] for name in "abc"}
     found = global_sensitivity(model, method="sobol", of="final(x)", end=1, ranges=ranges, samples=8192)
     assert list(found.first_order.values()) == pytest.approx([0.3139, 0.4424, 0], abs=0.01)
@@ -27,8 +31,16 @@ def test_prcc_against_its_definition():
 
 
 def test_a_batch_of_peaks_and_prcc_over_time():
-    found = global_sensitivity(epiframe.load_model("sir"), of="peak(I)", end=400, ranges={"beta": [0.5, 0.5001], "I0": [1, 1.0001]}, samples=32)
-    assert found.quantiles["50%"] == pytest.approx(1000 * (1 - (1 + np.log(2.0002 * 0.999)) / 2.0002), rel=2e-5)
+    found = global_sensitivity(
+        epiframe.load_model("sir"),
+        of="peak(I)",
+        end=400,
+        ranges={"beta": [0.5, 0.5001], "I0": [1, 1.0001]},
+        samples=32,
+    )
+    assert found.quantiles["50%"] == pytest.approx(
+        1000 * (1 - (1 + np.log(2.0002 * 0.999)) / 2.0002), rel=2e-5
+    )
     early, late = found.over_time.prcc["beta"][[1, 10]]
     assert early > 0.9 > -0.9 > late
 

@@ -28,7 +28,10 @@ def test_error_stays_within_the_tolerance(rtol):
 def test_runge_kutta_is_of_fourth_order():
     system = System.of(LOGISTIC, inputs={"r": 1})
     errors = [
-        abs(BatchIntegrator(system, steps=steps).states(0, np.array([4.0]), np.ones((1, 1))).item() - logistic(1, 0.01, 4))
+        abs(
+            BatchIntegrator(system, steps=steps).states(0, np.array([4.0]), np.ones((1, 1))).item()
+            - logistic(1, 0.01, 4)
+        )
         for steps in (40, 80)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.1)
@@ -46,7 +49,9 @@ def test_every_function_agrees_with_the_accurate_integrator():
 def test_each_sample_has_its_own_switch(condition):
     model = Model(compartments={"x": 0}, parameters={"when": 1}, equations={"x": f"if({condition}, 1, 0)"})
     when, times = np.array([0.5, 2.5, 9]), np.array([1, 2, 3.0])
-    assert simulate_many(model, {"when": when}, times)[..., 0] == pytest.approx(np.minimum(when[:, None], times))
+    assert simulate_many(model, {"when": when}, times)[..., 0] == pytest.approx(
+        np.minimum(when[:, None], times)
+    )
 
 
 def test_stiff_samples_fall_back_and_failed_ones_are_counted():
@@ -68,13 +73,19 @@ def test_sensitivities_agree_with_cvodes():
     inputs = {"beta": 0.5, "sigma": 0.2, "I0": 3.0, "omega": 0.0}
     general = Integrator(System.of(epiframe.load_model("seirs"), inputs=inputs), 1e-10)
     arguments = (0.0, np.array([0, 10, 80.0]), np.array(list(inputs.values())))
-    for fast, exact in zip(Sensitivities(general)(*arguments), general.sensitivities(*arguments), strict=True):
+    for fast, exact in zip(
+        Sensitivities(general)(*arguments), general.sensitivities(*arguments), strict=True
+    ):
         assert fast == pytest.approx(exact, rel=1e-6, abs=1e-8)
 
 
 @pytest.mark.parametrize(
     ("parameters", "times", "says"),
-    [({"rr": [1]}, [1], "did you mean 'r'"), ({"r": [1, 2], "x0": [1, 2, 3]}, [1], "one length"), ({}, [2, 1], "ascending")],
+    [
+        ({"rr": [1]}, [1], "did you mean 'r'"),
+        ({"r": [1, 2], "x0": [1, 2, 3]}, [1], "one length"),
+        ({}, [2, 1], "ascending"),
+    ],
 )
 def test_bad_arguments(parameters, times, says):
     with pytest.raises(InputError, match=says):
@@ -86,7 +97,9 @@ def test_the_cache_survives_races_damage_and_a_place_it_cannot_write(tmp_path, m
 
     def outputs(cache, count=1):
         monkeypatch.setenv("EPIFRAME_CACHE", str(cache))
-        running = [subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) for _ in range(count)]
+        running = [
+            subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) for _ in range(count)
+        ]
         return {(process.communicate()[0], process.returncode) for process in running}
 
     (first,) = outputs(tmp_path, 3)

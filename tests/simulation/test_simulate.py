@@ -28,7 +28,9 @@ def test_robertsons_stiff_problem():
         equations={"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"},
     )
     states = simulate(model, end=40).states
-    assert [states[name][-1] for name in "abc"] == pytest.approx([0.7158270687, 9.185534764e-6, 0.2841637457], rel=1e-8)
+    assert [states[name][-1] for name in "abc"] == pytest.approx(
+        [0.7158270687, 9.185534764e-6, 0.2841637457], rel=1e-8
+    )
 
 
 @pytest.mark.parametrize(
@@ -53,14 +55,20 @@ def test_an_infection_is_followed_through_a_deep_trough():
 
 
 def test_incidence_covers_one_period_also_after_a_gap():
-    run = simulate(one("t"), end=30, times=[7, 14, 21, 30], outputs={"new": "incidence(t)", "all": "cumulative(t)"})
+    run = simulate(
+        one("t"), end=30, times=[7, 14, 21, 30], outputs={"new": "incidence(t)", "all": "cumulative(t)"}
+    )
     assert run.outputs["new"] == pytest.approx(7 * (run.time - 3.5))
     assert run.outputs["all"] == pytest.approx(run.time**2 / 2)
 
 
 @pytest.mark.parametrize(
     ("rate", "says"),
-    [("x^2", "blows up near t = 1: x"), ("-1 + 1e-9*log(x)", "becomes .* at t = 1"), ("sqrt(x - 2)", "NaN at t = 0")],
+    [
+        ("x^2", "blows up near t = 1: x"),
+        ("-1 + 1e-9*log(x)", "becomes .* at t = 1"),
+        ("sqrt(x - 2)", "NaN at t = 0"),
+    ],
 )
 def test_failures_say_when_and_where(rate, says):
     with pytest.raises(NoSolutionError, match=says):

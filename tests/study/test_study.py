@@ -6,7 +6,11 @@ import epiframe
 from epiframe import InputError, NoSolutionError
 from epiframe.study import sweep
 
-SWEEP = {"model": "sir", "simulate": {"end": 30, "times": [30]}, "sweep": {"grid": {"beta": [0.3, 0.4], "gamma": [0.1, 0.2]}}}
+SWEEP = {
+    "model": "sir",
+    "simulate": {"end": 30, "times": [30]},
+    "sweep": {"grid": {"beta": [0.3, 0.4], "gamma": [0.1, 0.2]}},
+}
 
 
 def test_all_faults_of_all_steps_at_once(write):
@@ -21,7 +25,14 @@ def test_all_faults_of_all_steps_at_once(write):
     with pytest.raises(InputError) as caught:
         epiframe.run(path)
     places = {fault.place for fault in caught.value.faults}
-    assert places == {"parameters.alpa", "simulate.ouputs", "simulate.measures.m", "control.minimize", "control.tolerance", "analyse"}
+    assert places == {
+        "parameters.alpa",
+        "simulate.ouputs",
+        "simulate.measures.m",
+        "control.minimize",
+        "control.tolerance",
+        "analyse",
+    }
     assert {fault.file for fault in caught.value.faults} == {str(path)}
 
 
@@ -36,27 +47,45 @@ def test_overrides_and_provenance(write):
     result = epiframe.run(path, overrides={"parameters.beta": 1})
     record = result.to_dict()["provenance"]
     assert result.analyze.r0 == pytest.approx(4)
-    assert (record["study"]["parameters"], record["versions"]["epiframe"]) == ({"beta": 1}, epiframe.__version__)
+    assert (record["study"]["parameters"], record["versions"]["epiframe"]) == (
+        {"beta": 1},
+        epiframe.__version__,
+    )
     assert len(record["inputs"]["study.toml"]) == 64
     assert str(path.parent) not in json.dumps(record)
 
 
 def test_later_steps_and_scenarios_use_the_estimates(influenza):
-    study = {"model": influenza[0], "fit": influenza[1] | {"backend": "shooting"}, "analyze": {"symbolic_seconds": 0}}
+    study = {
+        "model": influenza[0],
+        "fit": influenza[1] | {"backend": "shooting"},
+        "analyze": {"symbolic_seconds": 0},
+    }
     result = epiframe.run(study | {"sweep": {"scenarios": {"slower": {"gamma": 1}}}})
     assert result.analyze.r0 == pytest.approx(result.fit.r0.value)
     assert result.sweep["slower"].steps["analyze"].r0 == pytest.approx(result.fit.estimates["beta"])
 
 
 def test_a_sweep_over_a_fit_alone_refits(influenza):
-    result = epiframe.run({"model": influenza[0], "fit": influenza[1] | {"backend": "shooting"}, "sweep": {"grid": {"I0": [0.5, 2]}}})
+    result = epiframe.run(
+        {
+            "model": influenza[0],
+            "fit": influenza[1] | {"backend": "shooting"},
+            "sweep": {"grid": {"I0": [0.5, 2]}},
+        }
+    )
     early, late = (item.steps["fit"].estimates["beta"] for item in result.sweep)
     assert early > result.fit.estimates["beta"] > late
 
 
 def test_a_grid_is_in_order():
     found = epiframe.run(SWEEP).to_dict()["sweep"]
-    assert [tuple(item["parameters"].values()) for item in found] == [(0.3, 0.1), (0.3, 0.2), (0.4, 0.1), (0.4, 0.2)]
+    assert [tuple(item["parameters"].values()) for item in found] == [
+        (0.3, 0.1),
+        (0.3, 0.2),
+        (0.4, 0.1),
+        (0.4, 0.2),
+    ]
     alone = epiframe.simulate(epiframe.load_model("sir").with_values(found[2]["parameters"]), end=30)
     assert found[2]["simulate"]["states"]["I"] == pytest.approx([alone.states["I"][-1]])
 
@@ -90,7 +119,11 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
 
 
 def test_published_values_agree_to_their_printed_digits():
-    published = {"analyze.r0": "1.07", "analyze": {"sensitivity": {"beta": "1.0", "gamma": "−0.9841"}}, "analyze.r00": 1}
+    published = {
+        "analyze.r0": "1.07",
+        "analyze": {"sensitivity": {"beta": "1.0", "gamma": "−0.9841"}},
+        "analyze.r00": 1,
+    }
     result = epiframe.run({"model": "sis-tb", "analyze": {"symbolic_seconds": 0}, "published": published})
     assert [entry.agrees for entry in result.published] == [True, True, False, False]
     assert "did you mean 'r0'" in result.warnings[0]

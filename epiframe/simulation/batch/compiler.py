@@ -5,7 +5,6 @@ import hashlib
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,6 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
-@lru_cache(maxsize=32)
 def compiled(source: str) -> Callable[..., None]:
     """The function `run` of `source`. It releases the interpreter's lock while it works."""
     binding.initialize_native_target()

@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from numpy.typing import ArrayLike
-
 from epiframe.errors import NoSolutionError
 from epiframe.expressions import NUMPY, TIME, Expr, lower, lower_all
 from epiframe.parallel import core_count
 from epiframe.results import Array
-from epiframe.simulation.batch.compiler import compiled
-from epiframe.simulation.batch.kernel import kernel_source
+from epiframe.simulation.batch.kernel import SETTINGS, kernel
 from epiframe.simulation.batch.lanes import WIDTH
 from epiframe.simulation.integrator import LONGEST_STEP, Integrator
 from epiframe.simulation.system import System
@@ -46,15 +43,9 @@ class BatchIntegrator:
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), (self.system, self.rtol, self.steps, self.floor, self.give_up_after)
 
-    def with_steps(self, steps: int) -> "BatchIntegrator":
-        other = replace(self, steps=steps)
-        if self.steps and "_kernel" in vars(self):
-            vars(other)["_kernel"] = self._kernel
-        return other
-
     @cached_property
     def _kernel(self) -> Callable[..., None]:
-        return compiled(kernel_source(self.system, adaptive=self.steps is None))
+        return kernel(self.system, adaptive=self.steps is None)
 
     @cached_property
     def _stiff(self) -> Integrator:
@@ -69,12 +60,12 @@ class BatchIntegrator:
         out = np.empty((len(times), len(self.system.rates), count)) if out is None else out
         times = times.reshape(len(times), -1)
         size = max(CHUNK_NUMBERS // (len(times) * len(self.system.rates)) // WIDTH, 8) * WIDTH
-        kernel, shared = self._kernel, self._shared_switches(start, float(times.max()), inputs)
+        run, shared = self._kernel, self._shared_switches(start, float(times.max()), inputs)
 
         def chunk(first: int) -> Any:
             part = slice(first, first + size)
             found = self._chunk(
-                kernel, start, times[:, part] if times.shape[1] > 1 else times, inputs[:, part], shared
+                run, start, times[:, part] if times.shape[1] > 1 else times, inputs[:, part], shared
             )
             out[..., part] = found
             return first + np.flatnonzero(~np.isfinite(found[-1].sum(axis=0)))
@@ -133,7 +124,7 @@ class BatchIntegrator:
         )
 
     def _chunk(
-        self, kernel: Callable[..., None], start: float, times: Array, inputs: Array, switches: Array | None
+        self, run: Callable[..., None], start: float, times: Array, inputs: Array, switches: Array | None
     ) -> Array:
         system, count, end = self.system, inputs.shape[1], float(times.max())
         switches = self._own_switches(start, end, inputs) if switches is None else switches
@@ -158,12 +149,12 @@ class BatchIntegrator:
         longest = (times[-1] - start) * (
             1 / self.steps if self.steps else LONGEST_STEP if self._drifts else 1.0
         )
-        settings = [
-            rtol,
-            self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0),
+        settings = np.empty((len(SETTINGS), count))
+        settings[0], settings[1] = rtol, self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0)
+        settings[2], settings[3] = (
             longest,
             (self.give_up_after or STIFF_STEPS) + (self.steps or 0) + len(times),
-        ]
+        )
         padded = -(-count // WIDTH) * WIDTH
         arrays = [
             _padded(rows, count, padded)
@@ -171,11 +162,11 @@ class BatchIntegrator:
                 np.vstack([np.full_like(times[:1], start), times]),
                 inputs,
                 initial,
-                np.broadcast_arrays(*settings),
+                settings,
             )
         ]
         states = np.empty((len(times), len(initial), padded))
-        kernel(padded // WIDTH, padded, len(times), *(array.ctypes.data for array in (*arrays, states)))
+        run(padded // WIDTH, padded, len(times), *(array.ctypes.data for array in (*arrays, states)))
         states = states[..., :count]
         return states if places is None else np.take_along_axis(states, places[:, None, :], axis=0)
 
@@ -188,9 +179,9 @@ class BatchIntegrator:
         return self.system.drifts
 
 
-def _padded(rows: ArrayLike, count: int, width: int) -> Array:
+def _padded(rows: Array, count: int, width: int) -> Array:
     """The last sample fills the lanes that are left over."""
-    array = np.empty((np.shape(rows)[0], width))
+    array = np.empty((len(rows), width))
     array[:, :count] = rows
     array[:, count:] = array[:, count - 1 : count]
     return array

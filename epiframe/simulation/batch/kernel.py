@@ -7,16 +7,18 @@ neighbours. A sample that needs too many steps comes back as NaN.
 """
 
 import math
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
 from typing import Any
 
 from llvmlite import ir
 
-from epiframe.expressions import TIME, Name, lower, lower_all, walk
+from epiframe.expressions import TIME, Expr, Name, lower, lower_all, walk
+from epiframe.simulation.batch.compiler import compiled
 from epiframe.simulation.batch.lanes import DOUBLE, INDEX, VECTOR, WIDTH, Code, Lanes, Slots, least, most
 from epiframe.simulation.system import System
 
+Formulas = tuple[tuple[str, Expr], ...]
 SETTINGS = ("rtol", "atol", "longest_step", "most_steps")
 INLINED_UP_TO = 150
 
@@ -34,11 +36,28 @@ DORMAND_PRINCE_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 
 CLASSICAL = ((1 / 2,), (0, 1 / 2), (0, 0, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 
 
-def kernel_source(system: System, adaptive: bool) -> str:
-    """LLVM's text for Dormand-Prince with error control, or for classical Runge-Kutta at `longest_step`."""
-    module = ir.Module()
+def kernel(system: System, adaptive: bool) -> Callable[..., None]:
+    """Dormand-Prince with error control, or classical Runge-Kutta at `longest_step`."""
+    return _compiled_for(
+        tuple(system.rates.items()),
+        tuple(system.definitions.items()),
+        tuple(system.inputs),
+        system.flags,
+        adaptive,
+    )
+
+
+@lru_cache(maxsize=32)
+def _compiled_for(
+    rates: Formulas, definitions: Formulas, inputs: tuple[str, ...], flags: tuple[str, ...], adaptive: bool
+) -> Callable[..., None]:
+    """Keyed by all that the code depends on, so that systems which differ only in their values share it."""
+    module, system = (
+        ir.Module(),
+        System({}, dict(rates), dict.fromkeys(inputs, 0.0), (), dict(definitions), (), flags, ()),
+    )
     _Kernel(system, module, adaptive).write()
-    return str(module)
+    return compiled(str(module))
 
 
 def _rates_function(system: System, module: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +11,6 @@ from epiframe.model import Model
 from epiframe.results import Array
 from epiframe.simulation.batch.integrator import BatchIntegrator
 from epiframe.simulation.system import System
-
-# Calls in a loop, as in a sampler, should not write the same kernel again.
-_recent: WeakKeyDictionary[Model, dict[tuple[object, ...], BatchIntegrator]] = WeakKeyDictionary()
 
 
 def simulate_many(
@@ -30,13 +26,9 @@ def simulate_many(
     The initial state holds at `start`. A sample that cannot be integrated is NaN, and a warning counts those.
     """
     inputs, moments = _checked(model, parameters, times, rtol, start)
-    known, key = _recent.setdefault(model, {}), (*parameters, rtol)
-    if key not in known:
-        known[key] = BatchIntegrator(
-            System.of(model, inputs={name: model.values[name] for name in parameters}), rtol
-        )
+    system = System.of(model, inputs={name: model.values[name] for name in parameters})
     result = np.empty((inputs.shape[1], len(moments), len(model.compartments)))
-    known[key].states(start, moments, inputs, out=result.transpose(1, 2, 0))
+    BatchIntegrator(system, rtol).states(start, moments, inputs, out=result.transpose(1, 2, 0))
     if failed := int(np.isnan(result[:, -1, 0]).sum()):
         warnings.warn(
             f"{failed} of {len(result)} samples could not be integrated, and are NaN",
