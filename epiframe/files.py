@@ -2,7 +2,6 @@
 
 import codecs
 import hashlib
-import os
 import re
 import tomllib
 import uuid
@@ -52,7 +51,11 @@ def read_bytes(path: Path, limit: int) -> bytes:
     except FileNotFoundError:
         raise InputError(_not_found(path), file=path) from None
     except (OSError, ValueError) as error:
-        reason = "it is a folder" if os.path.isdir(path) else getattr(error, "strerror", error)
+        reason = (
+            "it is a folder"
+            if isinstance(error, OSError) and path.is_dir()
+            else getattr(error, "strerror", error)
+        )
         raise InputError(f"cannot be read: {reason}. Give the path of a readable file", file=path) from None
     if len(content) > limit:
         raise InputError(f"is larger than the limit of {limit // MEGABYTE} MB; shorten it", file=path)
@@ -83,7 +86,9 @@ def unicode_encoding(content: bytes) -> str | None:
 
 
 def is_western(content: bytes) -> bool:
-    """Whether text that is not Unicode looks like Windows-1252: accents come singly, and none is a piece of UTF-8."""
+    """Whether text that is not Unicode looks like Windows-1252: accents come singly, and none is a piece of
+    UTF-8.
+    """
     return not re.search(rb"[\x80-\x9f\xa1-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc3\xce][\x80-\xbf]", content)
 
 

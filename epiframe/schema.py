@@ -29,7 +29,7 @@ def as_formula(value: Any) -> FormulaText:
 
 
 def _number(value: Any, wanted: str = "a number") -> float:
-    if isinstance(value, bool | str) or not hasattr(value, "__float__") or getattr(value, "ndim", 0):
+    if isinstance(value, bool | str) or not hasattr(value, "__float__") or getattr(value, "shape", ()) != ():
         raise InputError(f"should be {wanted}, not {value!r:.60}")
     if not abs(value) < 1.7e308:
         raise InputError("should be a finite number")
@@ -97,7 +97,9 @@ class Settings(BaseModel):
         return settings
 
     def lacks(self, key: str) -> bool:
-        """Whether the user gave nothing for `key`, as opposed to something that is already reported as faulty."""
+        """Whether the user gave nothing for `key`, as opposed to something that is already reported as
+        faulty.
+        """
         value = getattr(self, key)
         return key not in self._faulty and (value is None or (isinstance(value, dict) and not value))
 

@@ -64,7 +64,7 @@ def test_a_broken_plugin_is_named_and_the_others_work(registry_of, source, says)
 
 
 def test_two_plugins_with_one_name(registry_of):
-    with pytest.raises(InputError, match="claimed by the plugins 'first.*second"):
+    with pytest.raises(InputError, match=r"claimed by the plugins 'first.*second"):
         registry_of(first=GOOD, second=GOOD).get("model", "mine")
 
 

@@ -80,7 +80,8 @@ class AnalysisPlan:
 
     def run(self, along: SimulationResult | None = None) -> AnalysisResult:
         model, settings = self.model, self.settings
-        self.warnings, self.notes = [*self.split.remarks], []
+        self.warnings = list(self.split.remarks)
+        self.notes: list[str] = []
         self.forms = ClosedForms(model, self.time, settings.symbolic_seconds)
         reproduction = Reproduction(
             model, [*model.parameters, *model.controls], self.time, relative=True, split=self.split
@@ -93,7 +94,8 @@ class AnalysisPlan:
                 crossings[name] = thresholds(self._varying(name), name, *limits)
             if len(crossings[name]) > 1:
                 self.warnings.append(
-                    f"R0 crosses 1 at {name} = {', '.join(map(number, crossings[name]))}; the threshold given is the lowest"
+                    f"R0 crosses 1 at {name} = {', '.join(map(number, crossings[name]))}; "
+                    "the threshold given is the lowest"
                 )
         diagrams = {name: self._diagram(name, *limits) for name, limits in settings.bifurcation.items()}
         drawn = along._drawn if along else None
@@ -114,8 +116,10 @@ class AnalysisPlan:
 
     def _changing(self, reproduction: Reproduction) -> dict[str, Any]:
         self.warnings.append(
-            "the rates depend on time, so the model has no R0 and no equilibria in the usual sense. With the rates of t = 0 the "
-            f"reproduction number is {number(reproduction.at_start)}. To analyse the rates of one moment as if they lasted, set `at`"
+            "the rates depend on time, so the model has no R0 and no equilibria in the usual sense. "
+            "With the rates of t = 0 the "
+            f"reproduction number is {number(reproduction.at_start)}. "
+            "To analyse the rates of one moment as if they lasted, set `at`"
         )
         return {}
 
@@ -123,7 +127,8 @@ class AnalysisPlan:
         model = self.model
         if self.settings.at is not None and depends_on_time(model):
             self.warnings.append(
-                f"the rates depend on time; everything here takes those of t = {self.time:g} as if they lasted"
+                f"the rates depend on time; everything here takes those of t = {self.time:g} as if "
+                "they lasted"
             )
         try:
             r0, (f, v) = reproduction.value, reproduction.next_generation
@@ -139,7 +144,10 @@ class AnalysisPlan:
             reproduction, [name for name, index in zip(names, indices, strict=True) if math.isnan(index)]
         )
         self.warnings += [
-            f"condition {item.name} of van den Driessche and Watmough fails ({item.statement.lower()}), so R0 may not be a threshold; check the split"
+            (
+                f"condition {item.name} of van den Driessche and Watmough fails "
+                f"({item.statement.lower()}), so R0 may not be a threshold; check the split"
+            )
             for item in conditions
             if not item.holds and (settled or item.name != "A5")
         ]
@@ -202,11 +210,13 @@ class AnalysisPlan:
         diagram = bifurcation(self._varying(name), lower, upper)
         if not diagram.thresholds:
             self.warnings.append(
-                f"R0 does not cross 1 from {name} = {lower:g} to {upper:g}, so the diagram has no direction; widen the range"
+                f"R0 does not cross 1 from {name} = {lower:g} to {upper:g}, so the diagram has no "
+                "direction; widen the range"
             )
         elif diagram.direction is None:
             self.warnings.append(
-                f"at R0 = 1 the zero eigenvalue is not simple, so no single branch begins there in {name}, and there is no direction"
+                "at R0 = 1 the zero eigenvalue is not simple, so no single branch begins there in "
+                f"{name}, and there is no direction"
             )
         if not diagram.complete:
             self.warnings.append(f"continuation in {name} stalled, so a branch of the diagram is cut short")
@@ -218,12 +228,14 @@ def _worries_about_r0(reproduction: Reproduction, without_index: list[str]) -> l
     if reproduction.fate is not Fate.SETTLES:
         change = "grows without end" if reproduction.fate is Fate.GROWS else "dies out"
         worries.append(
-            f"without infection the population {change}, so it has no disease-free equilibrium in counts. R0 is taken at the shares "
+            f"without infection the population {change}, so it has no disease-free equilibrium in "
+            "counts. R0 is taken at the shares "
             "that it tends to, and tells whether the number of infected grows, not their share"
         )
     if reproduction.value < 1e-9 * reproduction.at_start:
         worries.append(
-            "R0 is 0 only because, without infection, the susceptibles all leave in the end. At the start the reproduction "
+            "R0 is 0 only because, without infection, the susceptibles all leave in the end. "
+            "At the start the reproduction "
             f"number is {number(reproduction.at_start)}; pin `disease_free` to analyse that state"
         )
     elif without_index and reproduction.value:
@@ -249,16 +261,22 @@ def _statements(model: Model, equilibria: list[Equilibrium], complete: bool) -> 
             else "No equilibrium was found; the search was numerical, so it may be incomplete."
         ]
     if any(item.in_family for item in equilibria):
-        family = "The equilibria form a family (a continuum), of which one member is listed; where an outbreak ends depends on where it starts."
+        family = (
+            "The equilibria form a family (a continuum), of which one member is listed; "
+            "where an outbreak ends depends on where it starts."
+        )
         return [family, *statements[: not complete]]
     if any(item.stable is None for item in equilibria):
         statements.append(
-            "An equilibrium has an eigenvalue with zero real part, so the linearisation does not decide its stability."
+            "An equilibrium has an eigenvalue with zero real part, so the linearisation does not "
+            "decide its stability."
         )
     used = needed(model.rates.values(), model.formulas)
     counters = [name for name in model.compartments if name not in used]
     if counters and all(item.kind == "disease-free" for item in equilibria):
         statements.append(
-            f"No rate depends on {', '.join(counters[:6])}, and nobody leaves: while that fills, the model is not at rest. Leave it out to find an endemic state of the rest."
+            f"No rate depends on {', '.join(counters[:6])}, and nobody leaves: "
+            "while that fills, the model is not at rest. Leave it out to find an endemic state of the "
+            "rest."
         )
     return statements

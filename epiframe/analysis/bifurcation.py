@@ -30,7 +30,9 @@ class Branch:
 
 @dataclass(frozen=True)
 class Bifurcation:
-    """`direction` is that at the first of `thresholds`, where R0 = 1; None if there is none, or it is degenerate."""
+    """`direction` is that at the first of `thresholds`, where R0 = 1; None if there is none, or it is
+    degenerate.
+    """
 
     direction: str | None
     thresholds: tuple[float, ...]
@@ -153,7 +155,9 @@ class _Continuation:
         return int((self.landscape.eigenvalues(*self._real(point)).real > 0).sum())
 
     def _onset(self, value: float) -> tuple[str | None, Array | None]:
-        """The direction at R0 = 1, from the sign of w·D²f(v, v) (Castillo-Chavez and Song, 2004), and a point of the new branch."""
+        """The direction at R0 = 1, from the sign of w·D²f(v, v) (Castillo-Chavez and Song, 2004), and a
+        point of the new branch.
+        """
         field, landscape, values = self.field, self.landscape, np.array([value])
         state = self.reproduction.disease_free(values[None])[0][0]
         left, singular_values, right = np.linalg.svd(landscape.reduced(state[None], values)[1][0])
@@ -242,7 +246,10 @@ class _Continuation:
         )
 
     def _special_points(self, path: list[Array]) -> list[tuple[str, Array, int]]:
-        """Each change of stability, with its kind and its place in the path. The ends may lie on another branch."""
+        """Each change of stability, with its kind and its place in the path.
+
+        The ends may lie on another branch.
+        """
         special, ill = [], self.reproduction.infected
         support = np.max(path, axis=0)[ill] > 1e-7
         usable = [k for k, point in enumerate(path) if (point[ill][support] > 1e-6).all()]

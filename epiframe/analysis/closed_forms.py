@@ -33,7 +33,8 @@ class ClosedForms:
             return within(self.seconds, work)
         except OutOfTime:
             self.notes.append(
-                f"{what} was not found within the time limit of {self.seconds:g} s; raise `symbolic_seconds` to try for longer."
+                f"{what} was not found within the time limit of {self.seconds:g} s; "
+                "raise `symbolic_seconds` to try for longer."
             )
             return None
 

@@ -17,7 +17,8 @@ def effective_reproduction(split: Split, time: Array, states: Mapping[str, Array
     """ρ(F·V⁻¹) with F and V per infected person at the present state: R0·S/N in the simplest case.
 
     A head count such as S + I + R keeps its present value while the infected are varied. The slopes are
-    averaged from none to all of the infected, which makes them rates per person even where incidence saturates.
+    averaged from none to all of the infected, which makes them rates per person even where incidence
+    saturates.
     """
     model = split.model
     x, share_and_time = casadi.SX.sym("x", len(model.compartments)), casadi.SX.sym("p", 2)

@@ -23,7 +23,8 @@ class Equilibrium:
     """`stable` is None where a zero eigenvalue leaves it open.
 
     `characteristic_polynomial` has the coefficients 1, a1, a2, ..., and `hurwitz_determinants` are all
-    positive exactly when the equilibrium is stable. `formulas` may refer to one compartment, a root of `root_of`.
+    positive exactly when the equilibrium is stable. `formulas` may refer to one compartment, a root of
+    `root_of`.
     """
 
     state: Mapping[str, float]
@@ -38,7 +39,10 @@ class Equilibrium:
 
 
 def conservation_laws(field: Field, values: Array, states: Array, among: Sequence[int]) -> Array:
-    """Rows c, in echelon form, for which c·rates vanishes at all of `states`. They weigh only the compartments `among`."""
+    """Rows c, in echelon form, for which c·rates vanishes at all of `states`.
+
+    They weigh only the compartments `among`.
+    """
     rates, jacobians = field.linearised(states, values)
     usable = np.isfinite(rates).all(axis=1)
     # Against the size of its terms, a rate that cancels to rounding error is zero.
@@ -65,7 +69,10 @@ def conservation_laws(field: Field, values: Array, states: Array, among: Sequenc
 
 
 class Landscape:
-    """Equilibria of a field. `known` are states that show each compartment's size; `values` is [point, input]."""
+    """Equilibria of a field.
+
+    `known` are states that show each compartment's size; `values` is [point, input].
+    """
 
     def __init__(self, field: Field, known: Array, values: Array) -> None:
         self.field, self.model = field, field.model
@@ -132,7 +139,10 @@ class Landscape:
         return np.where(done[:, None], states, np.nan)
 
     def search(self, values: Array, hints: Array) -> list[Array]:
-        """The distinct equilibria from `hints`, the initial state and many random starts. A family counts once."""
+        """The distinct equilibria from `hints`, the initial state and many random starts.
+
+        A family counts once.
+        """
         random, size = np.random.default_rng(1), len(self.names)
         count = 300 if size <= 12 else 60 if size <= 60 else 8
         starts = self.scale.max() * 10 ** random.uniform(-4, 0.3, (count, size))

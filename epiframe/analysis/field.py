@@ -15,7 +15,9 @@ from epiframe.simulation.symbolic import at_points
 
 
 class Batched:
-    """A function of (x, p) that takes arrays [point, entry] and returns arrays [point, row] or [point, row, column]."""
+    """A function of (x, p) that takes arrays [point, entry] and returns arrays [point, row] or [point, row,
+    column].
+    """
 
     def __init__(
         self,
@@ -75,7 +77,7 @@ class Field:
 
 def solved(matrices: Array, vectors: Array) -> Array:
     """Solves one linear system for each point; NaN where that cannot be done."""
-    usable = np.isfinite(matrices).all(axis=(1, 2))
+    usable = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
     right = vectors if vectors.ndim == 3 else vectors[..., None]
     result = np.full(right.shape, np.nan)

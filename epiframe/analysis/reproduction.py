@@ -1,4 +1,7 @@
-"""R0 as the spectral radius of F·V⁻¹ (van den Driessche and Watmough, Math. Biosci. 180, 2002), with its gradient."""
+"""R0 as the spectral radius of F·V⁻¹ (van den Driessche and Watmough, Math.
+
+Biosci. 180, 2002), with its gradient.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -103,25 +106,30 @@ class Reproduction:
         )
         if self.fate is Fate.WANDERS:
             raise NoReproductionNumber(
-                "without infection the model does not settle, so it has no disease-free state; pin one under `disease_free`"
+                "without infection the model does not settle, so it has no disease-free state; "
+                "pin one under `disease_free`"
             )
         if not (np.isfinite(new).all() and np.isfinite(transitions).all()):
             raise NoReproductionNumber(
-                "a rate has no finite slope at the disease-free state (as with I^0.5, or an empty population), so R0 is not defined"
+                "a rate has no finite slope at the disease-free state (as with I^0.5, or an empty "
+                "population), so R0 is not defined"
             )
         if (imported := np.abs(arrivals) > 1e-14 * np.abs(self.state).max()).any():
             raise NoReproductionNumber(
-                f"{', '.join(names[imported])} gains members even when nobody is infected, so there is no disease-free state. Set that inflow to 0 to get R0"
+                f"{', '.join(names[imported])} gains members even when nobody is infected, so there is "
+                "no disease-free state. Set that inflow to 0 to get R0"
             )
         roots, vectors = np.linalg.eig(transitions)
         if (stuck := roots.real <= 1e-13 * np.abs(transitions).max()).any():
             culprits = ", ".join(names[np.abs(vectors[:, stuck]).max(axis=1) > 1e-6])
             if roots.real.min() < -1e-13 * np.abs(transitions).max():
                 raise InputError(
-                    f"V has a negative eigenvalue: {culprits} grows by transitions alone. Mark the term that feeds it as a new infection"
+                    f"V has a negative eigenvalue: {culprits} grows by transitions alone. "
+                    "Mark the term that feeds it as a new infection"
                 )
             raise InputError(
-                f"V is singular: nobody ever leaves {culprits}. Add a recovery or death rate, or take it off the `infected` list if it infects nobody"
+                f"V is singular: nobody ever leaves {culprits}. Add a recovery or death rate, or take "
+                "it off the `infected` list if it infects nobody"
             )
         return new, transitions
 
@@ -134,7 +142,8 @@ class Reproduction:
             if not abs(spectral_radius(*doubled)[0] - radius) <= 1e-8 * radius:
                 change = "grows without end" if self.fate is Fate.GROWS else "dies out"
                 raise NoReproductionNumber(
-                    f"without infection the population {change}, and R0 with it; pin the state that you mean under `disease_free`"
+                    f"without infection the population {change}, and R0 with it; "
+                    "pin the state that you mean under `disease_free`"
                 )
         return radius
 
@@ -184,7 +193,8 @@ class Reproduction:
         return np.where(undefined, np.nan, moves.mean(axis=1))
 
     def _state_slopes(self) -> tuple[Array, Array]:
-        """How the disease-free state moves with the inputs, and how each input would set it drifting for ever.
+        """How the disease-free state moves with the inputs, and how each input would set it drifting for
+        ever.
 
         With P the projector on the family of resting states and D the group inverse of the Jacobian J,
         dx = P·dx₀ − D·∂f/∂p + P·(∂J/∂p)·∫(x − x∞)dt.
@@ -213,7 +223,7 @@ class Reproduction:
         push, bend = (
             part[0][moving] for part in Batched(field.x, field.p, [], by_input)(self.state[None], values)
         )
-        push = push + whole[np.ix_(moving, pinned)] @ slopes[pinned]
+        push = push + whole[moving][:, pinned] @ slopes[pinned]
         drifts[moving] = np.where(
             np.abs(projector @ push) > 1e-9 * np.abs(push).max(axis=0), projector @ push, 0.0
         )

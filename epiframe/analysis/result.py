@@ -244,7 +244,8 @@ class AnalysisResult(Result):
         return [
             Equations(
                 "routh-hurwitz",
-                "Routh–Hurwitz: with the coefficients 1, a1, a2, ... of the characteristic polynomial, stability needs all of these positive",
+                "Routh–Hurwitz: with the coefficients 1, a1, a2, ... "
+                "of the characteristic polynomial, stability needs all of these positive",
                 minors,
             ),
             Table("routh-hurwitz", "Coefficients and Hurwitz determinants", ("Quantity", *titles), rows),
@@ -264,7 +265,7 @@ class AnalysisResult(Result):
                 branch.parameter,
                 branch.infected,
                 *(("stable", "solid", 0) if branch.stable else ("unstable", "dashed", 1)),
-            )  # type: ignore[arg-type]
+            )
             for branch in diagram.branches
         ]
         x = (*diagram.thresholds, *diagram.folds, *diagram.hopf)

@@ -25,7 +25,8 @@ class Split:
     def __init__(self, model: Model) -> None:
         if not model.infected:
             raise InputError(
-                'analysis needs to know the infected compartments; add a list to the model, such as infected = ["E", "I"]'
+                "analysis needs to know the infected compartments; "
+                'add a list to the model or the study, such as infected = ["E", "I"]'
             )
         self.model, self.infected = model, model.infected
         self.healthy = [name for name in model.compartments if name not in self.infected]
@@ -41,7 +42,8 @@ class Split:
         except (TooManyTerms, RecursionError):
             if not model.new_infections:
                 raise InputError(
-                    "the equations are too long to search for new infections; state them under `new_infections`"
+                    "the equations are too long to search for new infections; "
+                    "state them under `new_infections`"
                 ) from None
 
     @cached_property
@@ -55,7 +57,8 @@ class Split:
                 )
         terms = {name: [item.rate for item in inflows if item.new] for name, inflows in self.inflows.items()}
         if not stated and not any(terms.values()):
-            # With no susceptibles in the model, infection is whatever the infected add without losing it themselves.
+            # With no susceptibles in the model, infection is whatever the infected add without losing it
+            # themselves.
             terms = {
                 name: [
                     item.rate for item in inflows if item.source is None and self._is_infectious(item.rate)
@@ -64,14 +67,16 @@ class Split:
             }
             if not any(terms.values()):
                 raise InputError(
-                    "no term looks like a new infection; check `infected`, mark a flow with infection = true, or give `new_infections`"
+                    "no term looks like a new infection; check `infected`, mark a flow with infection "
+                    "= true, or give `new_infections`"
                 )
         return {name: stated.get(name, total(own)) for name, own in terms.items()}
 
     @property
     def remarks(self) -> list[str]:
         return [
-            f"what the infected add to {name} without leaving their own compartment (births, or shedding) is counted as a transition; "
+            f"what the infected add to {name} without leaving their own compartment (births, or "
+            "shedding) is counted as a transition; "
             "mark it with infection = true, or under `new_infections`, to count it as infection"
             for name, inflows in self.inflows.items()
             if name not in self.model.new_infections
@@ -139,7 +144,9 @@ class Split:
         return self.algebra.depends(expr, self.infected)
 
     def _opens(self, expr: Expr) -> bool:
-        """Sums of constants stay whole, and so does a remainder such as N − I, which stands for the susceptibles."""
+        """Sums of constants stay whole, and so does a remainder such as N − I, which stands for the
+        susceptibles.
+        """
         formula = self.model.formulas.get(expr.name, expr) if isinstance(expr, Name) else expr
         return self.algebra.depends(expr, self.model.compartments) and not is_remainder(
             formula, self.algebra, self.infected

@@ -56,7 +56,8 @@ def thresholds(reproduction: Reproduction, name: str, lower: float, upper: float
     low, high = np.nanmin(values), np.nanmax(values)
     course = "jumps over 1" if low < 1 < high else f"stays between {number(low, 4)} and {number(high, 4)}"
     raise InputError(
-        f"there is no threshold in the range: from {name} = {lower:g} to {upper:g}, R0 {course}. Widen the range, or vary another parameter"
+        f"there is no threshold in the range: from {name} = {lower:g} to {upper:g}, R0 {course}. "
+        "Widen the range, or vary another parameter"
     )
 
 

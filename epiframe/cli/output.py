@@ -30,7 +30,10 @@ def warn(warnings: Iterable[str]) -> None:
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    """A line that is rewritten in a terminal, and one every few seconds in a log. Plugins' prints go there too."""
+    """A line that is rewritten in a terminal, and one every few seconds in a log.
+
+    Plugins' prints go there too.
+    """
     stream, began = sys.stderr, time.monotonic()
     live, due, width = stream.isatty(), began + QUIET_SECONDS, 0
 

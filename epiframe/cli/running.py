@@ -46,7 +46,7 @@ def overrides_from(sets: list[str] | None, bare_is_parameter: bool = False) -> d
             value = parse_toml(f"value = {text}")["value"]
         except InputError:
             value = text
-        overrides[f"parameters.{key}" if bare_is_parameter and "." not in key else key] = value
+        overrides[f"parameters.{key}" if bare_is_parameter and "." not in key and not isinstance(value, list) else key] = value
     return overrides
 
 
@@ -83,7 +83,9 @@ def compare(
     from epiframe.files import read_toml
     from epiframe.study import Study
 
-    overrides = ({} if "compare" in read_toml(study) else {"compare": {}}) | overrides_from(sets)
+    overrides: dict[str, Any] = ({} if "compare" in read_toml(study) else {"compare": {}}) | overrides_from(
+        sets
+    )
     overrides |= {
         f"compare.{key}": value for key, value in (("backends", backends), ("repeats", repeats)) if value
     }

@@ -1,7 +1,13 @@
 """Radau collocation for fitting and control: everything but the transcription, which is a plugin's."""
 
 from epiframe.collocation import bundled_ipopt
-from epiframe.collocation.discrete import DiscreteProblem, Multipliers, NlpSolution, Transcription
+from epiframe.collocation.discrete import (
+    DiscreteProblem,
+    Multipliers,
+    NlpSolution,
+    Transcriber,
+    Transcription,
+)
 from epiframe.collocation.piecewise import Piecewise
 from epiframe.collocation.problem import Constraint, DynamicProblem, Term
 
@@ -13,6 +19,7 @@ __all__ = [
     "NlpSolution",
     "Piecewise",
     "Term",
+    "Transcriber",
     "Transcription",
     "bundled_ipopt",
 ]

@@ -36,6 +36,9 @@ class _Run:
     def short(self) -> bool:
         return self.after - self.first <= SMEAR
 
+    def distance(self, other: "_Run") -> int:
+        return max(other.first - self.after, self.first - other.after)
+
     @property
     def interior(self) -> bool:
         return not isinstance(self.label, Arc)
@@ -44,10 +47,10 @@ class _Run:
 def arc_mesh(problem: DynamicProblem, coarse: Checked, linear: Array, riding: bool) -> Mesh:
     """With `riding`, an active constraint becomes an equality along its arc."""
     old = coarse.iterate.mesh
-    timelines = {int(control): _timeline(problem, coarse, control) for control in np.flatnonzero(linear)}
+    timelines = {control: _timeline(problem, coarse, control) for control in np.flatnonzero(linear).tolist()}
     anchors = {item.start: item.edge for item in old.intervals if item.edge is not Edge.LOOSE}
     for time in sorted(time for timeline in timelines.values() for time, _ in timeline[1:]):
-        width = np.diff(old.edges)[min(np.searchsorted(old.edges, time, side="right"), len(old)) - 1]
+        width = np.diff(old.edges)[min(int(np.searchsorted(old.edges, time, side="right")), len(old)) - 1]
         own = {other for timeline in timelines.values() if time in dict(timeline) for other, _ in timeline}
         # Junctions of two controls that fall together are one; those of one control never are.
         reach = {
@@ -118,7 +121,9 @@ def _timeline(problem: DynamicProblem, coarse: Checked, control: int) -> list[tu
 def _with_braking(
     timeline: list[tuple[float, Label]], second_order: set[int], edges: Array
 ) -> list[tuple[float, Label]]:
-    """Joining or leaving a cap of second order takes a burst at the opposite bound, often too brief to have shown."""
+    """Joining or leaving a cap of second order takes a burst at the opposite bound, often too brief to have
+    shown.
+    """
     result = list(timeline)
     ends = [*(time for time, _ in timeline), edges[-1]]
     for k, (_, label) in enumerate(timeline):
@@ -161,9 +166,7 @@ def _without_chatter(labels: list[Label]) -> list[Label]:
         lasting = [run for run in runs if not run.short] or [max(runs, key=lambda run: run.after - run.first)]
         for run in runs:
             if run.interior and run.short:
-                nearest = min(
-                    lasting, key=lambda other, run=run: max(other.first - run.after, run.first - other.after)
-                )  # type: ignore[misc]
+                nearest = min(lasting, key=run.distance)
                 labels[run.first : run.after] = [nearest.label] * (run.after - run.first)
     return labels
 

@@ -1,5 +1,6 @@
 """A dynamic problem on one mesh, scaled and with a first guess: all that a transcription needs."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -44,7 +45,8 @@ class Variables:
 class Multipliers:
     """Of the scaled constraints, in objective + Σ multiplier·constraint.
 
-    `initial[state]`, `defects[state, collocation point]`, and for each pointwise constraint an array over its `path_points`.
+    `initial[state]`, `defects[state, collocation point]`, and for each pointwise constraint an array over
+    its `path_points`.
     """
 
     initial: Array
@@ -79,10 +81,15 @@ class Transcription:
         raise NotImplementedError
 
 
-class DiscreteProblem:
-    """Minimise the objective over `objective_scale`, in the variables `states`, `coefficients` and `unknowns`.
+Transcriber = Callable[[DynamicProblem, Mapping[str, Any]], Transcription]
 
-    Subject to, with each equation of a state divided by its scale at that node, and each constraint by its size:
+
+class DiscreteProblem:
+    """Minimise the objective over `objective_scale`, in the variables `states`, `coefficients` and
+    `unknowns`.
+
+    Subject to, with each equation of a state divided by its scale at that node, and each constraint by its
+    size:
 
     - at the first node, the state equals the system's initial value;
     - in each interval, `radau(degree).derivative @ real states = length · rates` at the collocation points;
@@ -206,7 +213,9 @@ class DiscreteProblem:
 
     @cached_property
     def path_points(self) -> list[tuple[Indices, Array]]:
-        """For each pointwise constraint: the points at which it is imposed, and whether it is an equality there."""
+        """For each pointwise constraint: the points at which it is imposed, and whether it is an equality
+        there.
+        """
         problem, points = self.problem, self.mesh.points
         flags_change = np.append(False, np.diff(self.flags, axis=1).any(axis=0))
         imposed, arrivals = [], []

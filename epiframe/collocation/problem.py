@@ -94,7 +94,8 @@ class DynamicProblem:
     def tangencies(self) -> list[tuple[int, Constraint]]:
         """(row, condition) for each cap on a state that the controls reach only through another state.
 
-        A trajectory can stay on such a cap only if it arrives level with it: the cap's rate of change is zero.
+        A trajectory can stay on such a cap only if it arrives level with it: the cap's rate of change is
+        zero.
         """
         system, found = self.system, []
         if not (system.controls and self.path):

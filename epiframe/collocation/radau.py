@@ -52,7 +52,7 @@ def inner_points(count: int) -> Array:
 @cache
 def from_inner_points(count: int) -> Array:
     """Takes values at `inner_points` to Bernstein coefficients."""
-    return np.linalg.inv(bernstein(count, inner_points(count)))
+    return np.linalg.inv(bernstein(count, inner_points(count))).astype(float)
 
 
 @cache

@@ -50,7 +50,9 @@ class Checked:
 
 
 def highest_degree(problem: DynamicProblem) -> int:
-    """An interval's block of the Newton system costs the cube of its size, so large models keep to low order."""
+    """An interval's block of the Newton system costs the cube of its size, so large models keep to low
+    order.
+    """
     return HIGHEST_DEGREE if len(problem.system.rates) + len(problem.system.controls) <= LARGE_MODEL else 4
 
 
@@ -114,10 +116,13 @@ class Refiner:
             changes.append(abs(iterate.objective - previous.objective) / self.size(iterate.objective))
         checked = self.check(iterate)
         raise NoSolutionError(
-            f"the solution did not settle to the tolerance {self.tolerance:g} on {len(iterate.mesh)} intervals: "
+            f"the solution did not settle to the tolerance {self.tolerance:g} on {len(iterate.mesh)} "
+            "intervals: "
             f"re-simulation differs by {checked.objective_error:.1e} in the objective and "
-            f"{checked.trajectory.violation:.1e} in the constraints, and the last refinement changed the objective by "
-            f"{changes[-1]:.1e}. Raise `tolerance`, add a small quadratic cost, set `hold`, or smooth any if() that "
+            f"{checked.trajectory.violation:.1e} in the constraints, and the last refinement changed "
+            "the objective by "
+            f"{changes[-1]:.1e}. Raise `tolerance`, add a small quadratic cost, set `hold`, or smooth "
+            "any if() that "
             "depends on a compartment",
             iterate,
         )
@@ -132,9 +137,10 @@ class Refiner:
         drift = self._drift(checked)
         if inexact or violated or drift > 1:
             errors = self._integration_errors(checked)
-            # Where overshoots between nodes explain the failure, only intervals that are surely at fault go too.
+            # Where overshoots between nodes explain the failure, only intervals that are surely at fault go
+            # too.
             floor = 0.0 if not plan else 1 / len(errors)
-            for k in np.flatnonzero(errors > max(min(errors.max() / 10, 1 / len(errors)), floor)):
+            for k in np.flatnonzero(errors > max(min(errors.max() / 10, 1 / len(errors)), floor)).tolist():
                 plan.improve(k, errors[k] * len(errors))
         # Noise in the costates along a state constraint can keep the gap from closing; an objective that
         # no longer responds to refinement overrules it.
@@ -153,7 +159,9 @@ class Refiner:
         return float((error / _sizes(exact)).max() / (100 * self.tolerance))
 
     def _integration_errors(self, checked: Checked) -> Array:
-        """Each interval's own error, weighted by what it does to the objective; the sum should stay below 1."""
+        """Each interval's own error, weighted by what it does to the objective; the sum should stay below
+        1.
+        """
         iterate = checked.iterate
         starts, ends = iterate.states.coefficients[..., 0], iterate.states.coefficients[..., -1]
         exact = self.resimulation.states(
@@ -165,7 +173,9 @@ class Refiner:
         return np.maximum(weighted, relative) / (INTEGRATION_SHARE * self.tolerance)
 
     def _plan_constraints(self, plan: MeshPlan, checked: Checked) -> None:
-        """Edges around the places where the solution's own polynomials overshoot a constraint between nodes."""
+        """Edges around the places where the solution's own polynomials overshoot a constraint between
+        nodes.
+        """
         mesh, (heights, times) = checked.iterate.mesh, checked.own.worst
         for row, constraint in enumerate(self.problem.path):
             allowed = VIOLATION_ALLOWED * self.tolerance / 2
@@ -174,7 +184,7 @@ class Refiner:
             if row not in self.problem.mixed and price:
                 loosest = np.inf if row in self.problem.peaks.values() else allowed
                 allowed = np.clip(self.tolerance / 3 / price, self.tolerance / 10, loosest)
-            for k in np.flatnonzero(heights[row] > allowed):
+            for k in np.flatnonzero(heights[row] > allowed).tolist():
                 excess = heights[row, k] / allowed
                 if (
                     np.ptp(checked.own.excess[row, k]) < 30 * heights[row, k]

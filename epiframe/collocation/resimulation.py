@@ -81,7 +81,9 @@ class Resimulation:
     def _make_step(
         self, count: int, samples: int, rtol: float, atol: float, longest: float | None, stiff: bool
     ) -> casadi.Function:
-        """(state, constants) -> (state at the end, states at the samples), for one interval mapped to [0, 1]."""
+        """(state, constants) -> (state at the end, states at the samples), for one interval mapped to [0,
+        1].
+        """
         symbolic = self.problem.symbolic
         fraction, start, length = (casadi.SX.sym(name) for name in ("fraction", "start", "length"))
         coefficients = casadi.SX.sym("coefficients", count, symbolic.u.numel())
@@ -104,7 +106,9 @@ class Resimulation:
     def states(
         self, policy: Piecewise, inputs: Array, samples: int, rtol: float, starts: Array | None = None
     ) -> Array:
-        """States [state, interval, sample]: from the initial state, or each interval from its own of `starts`."""
+        """States [state, interval, sample]: from the initial state, or each interval from its own of
+        `starts`.
+        """
         edges, (_, intervals, count) = policy.edges, policy.coefficients.shape
         initial = self.problem.initial_state(inputs)[:, None]
         longest = LONGEST_STEP * (edges[-1] - edges[0]) / np.diff(edges).max()

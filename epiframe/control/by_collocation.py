@@ -1,13 +1,12 @@
 """The control solver that any transcription becomes: guesses, retries, multi-start and diagnosis."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from epiframe.collocation import DiscreteProblem, DynamicProblem, Transcription
+from epiframe.collocation import DiscreteProblem, DynamicProblem, Transcriber, Transcription
 from epiframe.collocation.mesh import Edge
 from epiframe.collocation.optimal import first_solution, refined
 from epiframe.collocation.refinement import Checked, NlpFailure, Refiner
@@ -20,7 +19,6 @@ from epiframe.errors import EpiframeError, NoSolutionError
 from epiframe.parallel import attempt_all
 from epiframe.results import Array, number
 
-Transcriber = Callable[[DynamicProblem, Mapping[str, Any]], Transcription]
 RETRIES = 3
 
 
@@ -31,7 +29,7 @@ class CollocationSolver(ControlSolver):
         self.name, self.summary, self.transcriber = name, summary, transcriber
 
     def solve(self, problem: ControlProblem, options: Mapping[str, Any]) -> ControlSolution:
-        search = _Search(problem, partial(self.transcriber, options=options))  # type: ignore[call-arg]
+        search = _Search(problem, self.transcriber, options)
         best, warnings = search.best()
         iterate, mesh = best.iterate, best.iterate.mesh
         degrees = " to ".join(map(str, sorted({mesh.degrees.min(), mesh.degrees.max()})))
@@ -48,24 +46,25 @@ class CollocationSolver(ControlSolver):
 
     def discretised(self, problem: ControlProblem, options: Mapping[str, Any]) -> DiscreteProblem:
         """The problem on its final mesh, starting from its optimum."""
-        best, _ = _Search(problem, partial(self.transcriber, options=options)).best()  # type: ignore[call-arg]
+        best, _ = _Search(problem, self.transcriber, options).best()
         return DiscreteProblem(
             problem.dynamic, best.iterate.mesh, best.iterate.as_guess(best.size), problem.tolerance
         )
 
 
 class _Search:
-    def __init__(
-        self, problem: ControlProblem, transcribe: Callable[[DynamicProblem], Transcription]
-    ) -> None:
-        self.problem, self.transcribe = problem, transcribe
-        self._transcription: Transcription | None = transcribe(problem.dynamic)
+    def __init__(self, problem: ControlProblem, transcriber: Transcriber, options: Mapping[str, Any]) -> None:
+        self.problem, self.transcriber, self.options = problem, transcriber, options
+        self._transcription: Transcription | None = self.transcribe(problem.dynamic)
         self.solver = self._transcription.solver
         self.candidates = constant_candidates(problem)
         self.typical = typical_objective(self.candidates)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_transcription": None}
+
+    def transcribe(self, dynamic: DynamicProblem) -> Transcription:
+        return self.transcriber(dynamic, self.options)
 
     def best(self) -> tuple[Checked, list[str]]:
         starts = [None, *random_candidates(self.problem, self.problem.starts - 1)]
@@ -110,8 +109,10 @@ class _Search:
             unsettled[0]
             if unsettled
             else NoSolutionError(
-                f"IPOPT did not converge from any of {len(failures)} guesses (it said: {failures[0]}). Try more `starts`, "
-                "narrower bounds or a shorter horizon, and smooth any if(), min, max or abs of a compartment or control",
+                f"IPOPT did not converge from any of {len(failures)} guesses (it said: {failures[0]}). "
+                "Try more `starts`, "
+                "narrower bounds or a shorter horizon, and smooth any if(), min, max or abs of a "
+                "compartment or control",
                 failures[0].last_iterate,
             )
         )
@@ -128,7 +129,8 @@ class _Search:
         ]
         if runaways:
             raise NoSolutionError(
-                f"the problem is unbounded: the objective keeps improving as {' and '.join(runaways)} grows without limit. "
+                f"the problem is unbounded: the objective keeps improving as {' and '.join(runaways)} "
+                "grows without limit. "
                 "Give the control finite bounds, or a cost that rises faster",
                 iterate,
             )
@@ -176,7 +178,7 @@ class _Search:
 
 
 def _least_multipliers(dynamic: DynamicProblem, best: Checked) -> Array:
-    """Where a mixed constraint and a control's bound say the same, IPOPT's multiplier is arbitrarily large."""
+    """Where a mixed constraint and a control's bound say the same, the multiplier is arbitrarily large."""
     multipliers = best.iterate.multipliers.copy()
     for row, price in zip(dynamic.mixed, best.gap.prices, strict=True):
         if multipliers[row] > 1.05 * price and not dynamic.hold and not dynamic.path[row].equality:

@@ -88,7 +88,10 @@ def _explanation(problem: ControlProblem, run: Trajectory) -> str:
             when = "over the horizon"
             if row < len(dynamic.path):
                 first = run.times[run.excess[row] > 0].min(initial=times[row, heights[row].argmax()])
-                when = f"from t = {number(first, 4)}, worst at t = {number(times[row, heights[row].argmax()], 4)},"
+                when = (
+                    f"from t = {number(first, 4)}, worst at t = "
+                    f"{number(times[row, heights[row].argmax()], 4)},"
+                )
             hint = (
                 " (a compartment; declare it with signed = true if it may be negative)"
                 if constraint.text in implied

@@ -43,7 +43,8 @@ def constant_candidates(problem: ControlProblem) -> list[Candidate]:
             break
     if not found:
         raise NoSolutionError(
-            "the model blows up, or a rate becomes NaN, under every constant policy tried between the bounds. "
+            "the model blows up, or a rate becomes NaN, under every constant policy tried between the "
+            "bounds. "
             "Run a simulate step to see where, and narrow the bounds or shorten the horizon"
         )
     return found

@@ -35,7 +35,8 @@ class OptimalitySystem:
         notes = [f"{symbol} is {meaning}." for symbol, meaning in conditions.notation.items()]
         if problem.conditions:
             notes.append(
-                "The multiplier of an inequality is never negative, and is zero while its constraint is slack."
+                "The multiplier of an inequality is never negative, and is zero while its constraint "
+                "is slack."
             )
         if problem.sign < 0:
             notes.append("The conditions are those for minimising the negative of the objective.")
@@ -73,7 +74,8 @@ class OptimalitySystem:
             ),
             Equations(
                 "switching",
-                "Switching functions: a control is at its upper bound where its function is negative, at its lower where positive",
+                "Switching functions: a control is at its upper bound where its function is negative, "
+                "at its lower where positive",
                 [(f"Phi_{name}", text) for name, text in self.switching_functions.items()],
             ),
             Equations(

@@ -55,7 +55,10 @@ class _Derivation:
         self.renamed: dict[str, Expr] = {}
         for name, inner in over_time.peaks.items():
             self.renamed[name] = self._symbol("P", name[1:])
-            meaning = f"the multiplier that keeps {name[1:]} a ceiling; its integral is the objective's slope in that peak"
+            meaning = (
+                f"the multiplier that keeps {name[1:]} a ceiling; its integral is the objective's slope in "
+                "that peak"
+            )
             self.running.append((self._symbol("eta", meaning), inner - Name(name)))
         self.rates = dict(self.model.rates)
         self._place_integrals()
@@ -70,7 +73,7 @@ class _Derivation:
         return Name(name)
 
     def _place_integrals(self) -> None:
-        """An integral that only the end sees has a constant costate, so it is a running cost; else a state."""
+        """An integral that only the end sees has a constant costate, so is a running cost; else a state."""
         integrals = self.problem.over_time.integrals
         in_use = names(*integrals.values(), *(formula for _, formula in self.running))
         costs = []

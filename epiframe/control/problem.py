@@ -36,7 +36,10 @@ MOST_HOLDS = 5000
 
 @dataclass(frozen=True)
 class Condition:
-    """A constraint as written. It holds at all times, or `once`; an `implied` one keeps a compartment from going negative."""
+    """A constraint as written.
+
+    It holds at all times, or `once`; an `implied` one keeps a compartment from going negative.
+    """
 
     text: str
     left: Expr
@@ -278,7 +281,9 @@ class ControlProblem:
         ]
 
     def _sizes(self, candidates: Mapping[str, list[Expr]]) -> dict[str, float]:
-        """For each name, the first of its measures that is not zero in a run with the controls at mid-range."""
+        """For each name, the first of its measures that is not zero in a run with the controls at
+        mid-range.
+        """
         sizes, wanted = (
             {},
             {name: [call("peak", call("abs", inner))] for name, inner in self.over_time.peaks.items()},

@@ -61,17 +61,20 @@ class ControlResult(Result):
         how = ", ".join(filter(None, (self.method, self.solver)))
         blocks: list[Block] = [
             Text(
-                f"To {self.goal} from t = {number(self.time[0])} to {number(self.end)} {self.captions.time_unit}s."
+                f"To {self.goal} from t = {number(self.time[0])} to {number(self.end)} "
+                f"{self.captions.time_unit}s."
             ),
             Text(
-                f"The best policy found gives {number(self.objective, 8)}, against {number(self.baseline_objective, 8)} "
+                f"The best policy found gives {number(self.objective, 8)}, against "
+                f"{number(self.baseline_objective, 8)} "
                 "with the controls at their defaults. The optimum is local."
             ),
             Text(f"Solved by {self.backend}{f' ({how})' if how else ''}."),
         ]
         blocks += [
             Text(
-                f"{name} switches at t = {', '.join(number(time) for time in times[:20])}{', ...' * (len(times) > 20)}."
+                f"{name} switches at t = "
+                f"{', '.join(number(time) for time in times[:20])}{', ...' * (len(times) > 20)}."
             )
             for name, times in self.switches.items()
             if len(times)

@@ -61,7 +61,7 @@ def _formula(given: Any, member: Member, start: float, folder: Path) -> Expr:
         )
         if series.dated:
             raise InputError("the first column holds dates; give the model's own times, such as 0, 7, 14")
-        times, values = tuple(series.stamps), tuple(series.columns[column])
+        times, values = tuple(np.array(series.stamps, float).tolist()), tuple(series.columns[column])
     if len(times) != len(values) or not 0 < len(times) <= MOST_ROWS or not np.isfinite(values).all():
         raise InputError(f"needs as many `values` as `times`, from 1 to {MOST_ROWS}, with none missing")
     if (np.diff(times) <= 0).any() or times[0] > start:

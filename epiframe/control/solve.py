@@ -123,7 +123,9 @@ class ControlPlan:
 
 
 def _relevant(problem: ControlProblem) -> Array:
-    """A state that reaches neither objective nor constraint has a costate of exactly zero, not the solver's 1e-8."""
+    """A state that reaches neither objective nor constraint has a costate of exactly zero, not the solver's
+    1e-8.
+    """
     dynamic = problem.dynamic
     reached = dynamic.system.reach(
         [dynamic.objective, *(item.excess for item in (*dynamic.path, *dynamic.final))]
@@ -164,7 +166,8 @@ def _worries(problem: ControlProblem, solved: Solved, floors: list[str]) -> list
         )
     if (residual := solved.verification.minimum_principle_residual or 0.0) > LARGE_RESIDUAL:
         worries.append(
-            f"the minimum principle holds only to {residual:.1e} of the objective; the policy may not be optimal"
+            f"the minimum principle holds only to {residual:.1e} of the objective; "
+            "the policy may not be optimal"
         )
     end, (earliest, latest) = solved.run.times[-1, -1], problem.ends
     if earliest < latest and min(end - earliest, latest - end) < 1e-5 * (latest - earliest):

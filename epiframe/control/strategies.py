@@ -43,7 +43,8 @@ class StrategiesPlan:
         self.families = list(dict.fromkeys(name.partition("[")[0] for name in self.model.controls))
         if len(self.families) > MOST_CONTROLS:
             raise InputError(
-                f"{len(self.families)} controls give too many subsets; the limit is {MOST_CONTROLS}. Index them by a group"
+                f"{len(self.families)} controls give too many subsets; the limit is {MOST_CONTROLS}. "
+                "Index them by a group"
             )
 
     def run(self) -> StrategiesResult:

@@ -39,7 +39,8 @@ class StrategiesResult(KeyedResult[Strategy]):
 
     def _checks(self) -> list[str]:
         return [
-            "Each strategy's objective, cost and burden come from an independent integration under its policy."
+            "Each strategy's objective, cost and burden come from an independent integration under "
+            "its policy."
         ]
 
     def _blocks(self) -> list[Block]:

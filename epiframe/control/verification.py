@@ -56,7 +56,10 @@ def verified(problem: ControlProblem, solution: ControlSolution, run: Trajectory
     error = abs(solution.objective - run.objective) / size
     fault = _shape_fault(problem, run)
     if not error <= problem.tolerance:
-        fault = f"it claims the objective {number(problem.sign * solution.objective, 9)}, but re-simulation gives {number(problem.sign * run.objective, 9)}"
+        fault = (
+            f"it claims the objective {number(problem.sign * solution.objective, 9)}, but re-simulation "
+            f"gives {number(problem.sign * run.objective, 9)}"
+        )
     if not run.violation <= VIOLATION_ALLOWED * problem.tolerance:
         broken = (*problem.dynamic.path, *problem.dynamic.final)[int(np.argmax(run.violations))]
         fault = f"it breaks '{broken.text}' by {number(100 * run.violation, 3)}%"

@@ -1,5 +1,7 @@
 """Faults in a control problem that can be named before anything is solved."""
 
+from typing import Any
+
 import casadi
 import numpy as np
 
@@ -14,18 +16,18 @@ def check_influence(problem: ControlProblem) -> list[str]:
     states, controls = symbolic.x.numel(), len(problem.controls)
     variables = casadi.vertcat(symbolic.x, symbolic.u, symbolic.p)
 
-    def reads(formulas: casadi.SX) -> np.ndarray:
+    def reads(formulas: casadi.SX) -> Any:
         pattern = np.zeros((formulas.numel(), variables.numel()), bool)
         pattern[casadi.jacobian_sparsity(formulas, variables).get_triplet()] = True
         return pattern
 
     path = reads(symbolic(item.excess for item in dynamic.path))
-    sources = np.zeros((variables.numel(),) * 2, bool)
+    sources: Any = np.zeros((variables.numel(),) * 2, bool)
     sources[:states] = reads(symbolic.rates)
     for name, row in dynamic.peaks.items():
         sources[states + controls + list(dynamic.system.inputs).index(name)] = path[row]
 
-    def causes(effects: np.ndarray) -> np.ndarray:
+    def causes(effects: Any) -> Any:
         while not np.array_equal(more := effects | sources[effects].any(axis=0), effects):
             effects = more
         return effects[states : states + controls]
@@ -38,18 +40,23 @@ def check_influence(problem: ControlProblem) -> list[str]:
     with Faults() as faults:
         if not of_objective.any() and not (dynamic.free_end and of_constraints.any()):
             faults.add(
-                f"no control affects the objective {problem.objective_text}; let a control enter a rate that leads to it",
+                f"no control affects the objective {problem.objective_text}; "
+                "let a control enter a rate that leads to it",
                 "minimize" if problem.sign > 0 else "maximize",
             )
         for name, matters in zip(problem.controls, of_objective | of_constraints, strict=True):
             if not matters and problem.limits[name][0] < problem.limits[name][1]:
                 faults.add(
-                    f"the control '{name}' affects nothing in the objective or the constraints, so any value would do. "
+                    f"the control '{name}' affects nothing in the objective or the constraints, so any "
+                    "value would do. "
                     f"Use it in a rate, remove it, or pin it with bounds.{name} = [0, 0]"
                 )
     acts = sources[: len(problem.model.compartments), states : states + controls].any(axis=0)
     return [
-        f"the control '{name}' affects nothing in the model's equations; it only enters the objective or a constraint"
+        (
+            f"the control '{name}' affects nothing in the model's equations; "
+            "it only enters the objective or a constraint"
+        )
         for name, acting in zip(problem.controls, acts, strict=True)
         if not acting
     ]
@@ -75,7 +82,8 @@ def check_peaks(problem: ControlProblem) -> None:
                 if values[row, column] < 0 or (row and dynamic.final[row - 1].equality):
                     where = f"'{dynamic.final[row - 1].text}'" if row else "the objective"
                     faults.add(
-                        f"{where} asks for a higher {list(dynamic.peaks)[column][1:]}, but a peak can only be minimised "
+                        f"{where} asks for a higher {list(dynamic.peaks)[column][1:]}, but a peak can "
+                        "only be minimised "
                         "or capped. Use final() with a free end, or an integral, instead"
                     )
 
@@ -91,8 +99,10 @@ def check_start(problem: ControlProblem) -> None:
             excess = float(symbolic.function(at_start)(dynamic.start, 0, 0, inputs, flags))
             if (abs(excess) if constraint.equality else excess) > 1e-9 * constraint.size:
                 raise InfeasibleError(
-                    f"the problem is infeasible: '{constraint.text}' already fails at the start, t = {number(dynamic.start)}, "
-                    f"by {shortfall(abs(excess) / constraint.size, constraint.size)}. Loosen it, or change the initial values"
+                    f"the problem is infeasible: '{constraint.text}' already fails at the start, t = "
+                    f"{number(dynamic.start)}, "
+                    f"by {shortfall(abs(excess) / constraint.size, constraint.size)}. "
+                    "Loosen it, or change the initial values"
                 )
 
 

@@ -241,7 +241,8 @@ def _check_size(content: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(part.file_size for part in archive.infolist()) > LARGEST_WORKBOOK:
             raise InputError(
-                f"unpacks to more than the limit of {LARGEST_WORKBOOK // MEGABYTE} MB; export the sheet as CSV"
+                f"unpacks to more than the limit of {LARGEST_WORKBOOK // MEGABYTE} MB; "
+                "export the sheet as CSV"
             )
         for name in archive.namelist():
             with archive.open(name) as part:

@@ -32,7 +32,10 @@ _MONTHS = {
     for size in range(3, len(name) + 1)
 }
 del _MONTHS["jui"]
-_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday senin selasa rabu kamis jumat sabtu minggu ahad montag dienstag mittwoch donnerstag freitag samstag sonntag"
+_WEEKDAYS = (
+    "monday tuesday wednesday thursday friday saturday sunday senin selasa rabu kamis jumat sabtu minggu "
+    "ahad montag dienstag mittwoch donnerstag freitag samstag sonntag"
+)
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de", "del", "jum", "at"} | {
     day[:size] for day in _WEEKDAYS.split() for size in (2, 3, 4, 5, 20)
 }
@@ -51,7 +54,10 @@ Readings = dict[str, datetime]
 
 
 def date_readings(cell: Cell) -> Readings:
-    """The date under each order that makes sense of the cell. Months, quarters and weeks stand for their first day."""
+    """The date under each order that makes sense of the cell.
+
+    Months, quarters and weeks stand for their first day.
+    """
     if isinstance(cell, datetime):
         return dict.fromkeys(ORDERS, cell)
     text = f"{cell:.15g}" if isinstance(cell, float) else cell
@@ -170,7 +176,8 @@ def date_order(column: Sequence[Cell], rest_of_file: Callable[[], Iterable[Cell]
             if order in cells[doubtful[0]]
         )
         raise InputError(
-            f"the date '{doubtful[0]}' is ambiguous: it may be {options}, and no other date settles it. Set `date_order`"
+            f"the date '{doubtful[0]}' is ambiguous: it may be {options}, and no other date settles "
+            "it. Set `date_order`"
         )
     _refuse_days_without_year(cells, orders[0])
     return orders[0]

@@ -11,7 +11,10 @@ from epiframe.errors import InputError, located, unknown
 
 
 class Grid:
-    """The first column of text (or else the first) labels the rows. Totals, notes and other text are left out."""
+    """The first column of text (or else the first) labels the rows.
+
+    Totals, notes and other text are left out.
+    """
 
     def __init__(self, path: Path, sheet: str | None, decimal: str | None, encoding: str | None) -> None:
         self.path, self.decimal = path, decimal

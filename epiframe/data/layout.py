@@ -63,7 +63,9 @@ def is_value(cell: Cell) -> bool:
 
 
 def find_table(sheet: Sheet, wanted: Sequence[str]) -> Table:
-    """The header is the row that has the most of the `wanted` names, or else the last full row before the data."""
+    """The header is the row that has the most of the `wanted` names, or else the last full row before the
+    data.
+    """
     top, names = sheet.rows[:HEADER_WITHIN], set(map(_loosely, wanted))
     if len(sheet.rows) < 2:
         raise InputError("needs a row of column names and at least one row of data")

@@ -89,13 +89,15 @@ def decimal_mark(
         return next(iter(others)), ""
     example, values = str(doubtful[0]), readings(doubtful[0])
     uniform = len(doubtful) == sum(bool(readings(cell)) for cell in column)
-    # Where commas separate the cells, the point is the usual decimal mark; but 304 beside 1.336 suggests thousands.
+    # Where commas separate the cells, the point is the usual decimal mark; but 304 beside 1.336 suggests
+    # thousands.
     if not others and (delimiter == "," if "," in example else uniform and delimiter in (",", "\t", " ")):
         return (
             ".",
             f"'{example}' was read as {values['.']:g}; if it means {values[',']:g}, set decimal = \",\"",
         )
     raise InputError(
-        f"'{example}' is ambiguous: it may be {values['.']:g} or {values[',']:g}, and nothing else in the file settles it. "
+        f"'{example}' is ambiguous: it may be {values['.']:g} or {values[',']:g}, and nothing else in "
+        "the file settles it. "
         'Set decimal = "." for the first or decimal = "," for the second'
     )

@@ -28,7 +28,10 @@ _TIME_NAMES = (
 
 
 def preview(path: Path, columns: list[str], settings: DataSettings) -> tuple[TimeSeries, list[str]]:
-    """The series, and remarks on what was chosen for want of settings. Without `columns`, all that hold numbers."""
+    """The series, and remarks on what was chosen for want of settings.
+
+    Without `columns`, all that hold numbers.
+    """
     with located(file=path):
         names = [*map(str, settings.time or ()), *columns]
         table = find_table(read_sheet(path, names or ["date"], settings.sheet, settings.encoding), names)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -105,7 +106,9 @@ class _Reader:
         self.notes.append(f"The times in {title} are {self.times.form}.")
 
     def _source(self, name: str) -> tuple[int, int | None]:
-        """(column of values, column of labels): a series is a column, or the rows of `value` labelled with its name."""
+        """(column of values, column of labels): a series is a column, or the rows of `value` labelled with
+        its name.
+        """
         table = self.table
         values = table.find(WIDE_VALUE)
         if table.find(name) is None and values is not None:
@@ -121,10 +124,13 @@ class _Reader:
             (stamp, row)
             for stamp, row in timed
             if (start is None or stamp >= start) and (until is None or stamp <= until)
-        ]  # type: ignore[operator]
+        ]
         if not kept:
             span = (
-                f"; its times run from {shown(min(timed, key=lambda item: item[0])[0])} to {shown(max(timed, key=lambda item: item[0])[0])}"
+                (
+                    f"; its times run from {shown(min(timed, key=lambda item: item[0])[0])} to "
+                    f"{shown(max(timed, key=lambda item: item[0])[0])}"
+                )
                 if timed
                 else ""
             )
@@ -147,7 +153,7 @@ class _Reader:
             stamps, [rows[0].number for rows in by_stamp.values()], columns, self.times.dated, start, reading
         )
 
-    def _limit(self, key: str) -> Stamp | None:
+    def _limit(self, key: str) -> Any:
         given = getattr(self.settings, key)
         with located(f"`{key}`"):
             return None if given is None else self.times.limit(given, last=key == "until")
@@ -181,7 +187,10 @@ class _Reader:
                         )
                         self.table.skipped.append((row.number, why))
                     elif self.table.sheet.delimiter in (",", " ") and any(map(readings, row.cells[width:])):
-                        message = f"has {len(row.cells)} cells where the header has {width}; quote any number or name with a separator in it"
+                        message = (
+                            f"has {len(row.cells)} cells where the header has {width}; "
+                            "quote any number or name with a separator in it"
+                        )
                         raise InputError(message, f"row {row.number}")
         return timed
 
@@ -193,12 +202,7 @@ class _Reader:
         }
         self._refuse_repeats(groups)
         with located(f"column '{name}'"):
-            mark, doubt = self.settings.decimal, ""
-            if mark is None:
-                others = lambda: self.table.other_cells(position, *self.times.positions)
-                mark, doubt = decimal_mark(
-                    list(dict.fromkeys(self.table.column(position))), others, self.table.sheet.delimiter
-                )
+            mark, doubt = self._decimal_mark(position)
         self.warnings += [f"in column '{name}', {doubt}"] * bool(doubt)
         cells = [row[position] for rows in groups.values() for row in rows]
         if mark == "," and any(isinstance(cell, str) and not cell.isdigit() for cell in cells):
@@ -211,6 +215,14 @@ class _Reader:
         self._note_gaps(name, cells, values, groups)
         return values
 
+    def _decimal_mark(self, position: int) -> tuple[str, str]:
+        if self.settings.decimal:
+            return self.settings.decimal, ""
+        others = partial(self.table.other_cells, position, *self.times.positions)
+        return decimal_mark(
+            list(dict.fromkeys(self.table.column(position))), others, self.table.sheet.delimiter
+        )
+
     def _refuse_repeats(self, groups: Mapping[Stamp, list[Row]]) -> None:
         for stamp, rows in groups.items() if self.settings.aggregate is None else ():
             if len(rows) > 1:
@@ -220,12 +232,16 @@ class _Reader:
                     if len({row[k] for row in rows}) > 1 and not readings(rows[0][k])
                 ]
                 example = (
-                    f', as in where = {{ "{differing[0]}" = "{shown(rows[0][self.table.position(differing[0])])}" }}'
+                    (
+                        ", as in where = "
+                        f'{{ "{differing[0]}" = "{shown(rows[0][self.table.position(differing[0])])}" }}'
+                    )
                     if differing
                     else ""
                 )
                 raise InputError(
-                    f"the time {shown(stamp)} appears {len(rows)} times (rows {', '.join(str(row.number) for row in rows[:6])}). "
+                    f"the time {shown(stamp)} appears {len(rows)} times (rows "
+                    f"{', '.join(str(row.number) for row in rows[:6])}). "
                     f'Add them up with aggregate = "sum", or keep some with `where`{example}'
                 )
         if self.settings.aggregate and (
@@ -255,7 +271,8 @@ class _Reader:
         sizes = Counter(len(rows) for rows in groups.values() if rows)
         if len(sizes) > 1:
             self.warnings.append(
-                f"the sums of '{name}' have from {min(sizes)} to {max(sizes)} rows each; check that no row is absent"
+                f"the sums of '{name}' have from {min(sizes)} to {max(sizes)} rows each; "
+                "check that no row is absent"
             )
 
 

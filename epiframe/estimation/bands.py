@@ -91,5 +91,5 @@ def reproduction_number(optimum: Optimum, resampled: Array | None) -> Derived | 
         return Derived(value, (math.nan, math.nan))
     if resampled is not None:
         return Derived(value, tuple(np.nanquantile(reproduction.many(resampled), TAILS).tolist()))
-    reach = optimum.quantile * math.sqrt(max(gradient @ optimum.covariance @ gradient, 0))
+    reach = optimum.quantile * math.sqrt(max(float(gradient @ optimum.covariance @ gradient), 0))
     return Derived(value, (max(value - reach, 0.0), value + reach))

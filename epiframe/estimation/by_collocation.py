@@ -1,13 +1,13 @@
 """The estimator that any transcription becomes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from epiframe.collocation import DiscreteProblem, DynamicProblem, Piecewise, Term, Transcription
+from epiframe.collocation import DiscreteProblem, DynamicProblem, Piecewise, Term, Transcriber, Transcription
 from epiframe.collocation.discrete import Guess, Iterate
 from epiframe.collocation.mesh import FOLLOWING, Mesh, following
 from epiframe.collocation.piecewise import times_in
@@ -34,7 +34,6 @@ TOLERANCE = 1e-6
 MOST_ROUNDS, MOST_INTERVALS = 12, 600
 FIRST_ACCURACY = 1e-3
 
-Transcriber = Callable[[DynamicProblem, Mapping[str, Any]], Transcription]
 # Each problem's transcriptions serve all of its starts in this process.
 _prepared: WeakKeyDictionary[FitProblem, dict[str, list[Transcription]]] = WeakKeyDictionary()
 
@@ -57,11 +56,12 @@ class CollocationEstimator(LocalEstimator):
 
 
 class _Descent:
-    """Every solve starts from a simulation at the present values, on a mesh made to follow that simulation."""
+    """Every solve starts from a simulation at the present values, on a mesh made to follow it."""
 
     def __init__(self, problem: FitProblem, start: Array) -> None:
         self.problem, self.values, self.iterations = problem, start, 0
-        self.objective, self.earlier = problem.loss(start), None
+        self.objective = problem.loss(start)
+        self.earlier: Iterate | None = None
         self.history = [(0, self.objective)]
 
     def solve(self, transcription: Transcription, accuracy: float) -> Iterate:
@@ -136,7 +136,10 @@ class _Descent:
         return replace(best, evaluations=self.iterations, history=self.history)
 
     def _hop(self, dynamic: DynamicProblem, iterate: Iterate) -> bool:
-        """A change point cannot pass an observation on one mesh. One that presses against it is lifted over."""
+        """A change point cannot pass an observation on one mesh.
+
+        One that presses against it is lifted over.
+        """
         fixed = np.append(dynamic.fixed_times(dynamic.end), [dynamic.start, dynamic.end])
         reach, before = 1e-4 * (dynamic.end - dynamic.start), self.values
         for switch in dynamic.switches.between(dynamic.start, dynamic.end, iterate.inputs):
@@ -152,7 +155,9 @@ class _Descent:
 
 
 def _dynamic_problems(problem: FitProblem) -> list[DynamicProblem]:
-    """The problem itself; with estimated change points, after one in which they are softened and can travel freely."""
+    """The problem itself; with estimated change points, after one in which they are softened and can travel
+    freely.
+    """
     evaluation, system = problem.evaluation, problem.evaluation.system
     # A parameter on a log scale follows an input between 1 and 2.
     logs = [unknown for unknown, log in zip(problem.unknowns, problem.logs, strict=True) if log]

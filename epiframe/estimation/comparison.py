@@ -19,6 +19,7 @@ from epiframe.model import Model
 from epiframe.registry import registry
 from epiframe.results import Block, Chart, Table, Text
 from epiframe.results.base import KeyedResult
+from epiframe.results.plain import from_plain, to_plain
 from epiframe.schema import Count, Settings
 
 # A run succeeds when it comes this close to the best objective of all runs, relatively.
@@ -42,17 +43,15 @@ class Contender:
     error: str = ""
 
     def to_dict(self) -> dict[str, Any]:
-        own = {key: value if value == value else None for key, value in vars(self).items() if key != "fit"}
+        own = to_plain({key: value for key, value in vars(self).items() if key != "fit"})
         return (self.fit.to_dict() if self.fit else {"status": "failed"}) | own
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Contender":
-        numbers = (
-            math.nan if data[key] is None else data[key] for key in ("seconds", "evaluations", "success_rate")
-        )
+        fit = FitResult.from_dict(data) if data["status"] != "failed" else None
         return cls(
-            FitResult.from_dict(data) if data["status"] != "failed" else None, *numbers, error=data["error"]
-        )  # type: ignore[misc]
+            fit, data["seconds"], from_plain(float, data["evaluations"]), data["success_rate"], data["error"]
+        )
 
 
 class CompareResult(KeyedResult[Contender]):
@@ -86,8 +85,10 @@ class CompareResult(KeyedResult[Contender]):
         ]
         return [
             Text(
-                "Each backend's best fit over the seeds, ranked by success and then by time. A run succeeds when it comes within "
-                f"{SUCCESS:.1%} of the best objective. Time and evaluations are medians; collocation counts IPOPT's iterations."
+                "Each backend's best fit over the seeds, ranked by success and then by time. "
+                "A run succeeds when it comes within "
+                f"{SUCCESS:.1%} of the best objective. Time and evaluations are medians; "
+                "collocation counts IPOPT's iterations."
             ),
             Table(
                 "backends",
@@ -111,7 +112,10 @@ def compare(
     options: Mapping[str, Any] | None = None,
     **fit: Any,
 ) -> CompareResult:
-    """Run `backends` (default: all) on one fit. `options` is keyed by backend; the other keywords are those of `fit`."""
+    """Run `backends` (default: all) on one fit.
+
+    `options` is keyed by backend; the other keywords are those of `fit`.
+    """
     settings = CompareSettings.read(
         {"backends": backends or (), "repeats": repeats, "options": options or {}}
     )

@@ -13,7 +13,8 @@ from epiframe.estimation.estimator import Estimate
 from epiframe.estimation.problem import FitProblem
 from epiframe.results import Array
 
-# Relative to the objective: the gain in sight at which to stop, and the progress that is not worth waiting for.
+# Relative to the objective: the gain in sight at which to stop, and the progress that is not worth waiting
+# for.
 CONVERGED, CLOSE_ENOUGH = 1e-10, 1e-6
 MOST_EVALUATIONS, PATIENCE = 1000, 40
 LONGEST_STEP = 0.25
@@ -84,7 +85,7 @@ def _gain(gradient: Array, hessian: Array, step: Array) -> float:
 
 def _step(gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
     """The minimum of the quadratic within the box, by an active set."""
-    step = np.linalg.solve(hessian, -gradient)
+    step: Array = np.linalg.solve(hessian, -gradient).astype(float)
     if ((low < step) & (step < high)).all():
         return step
     step = np.zeros(len(gradient))

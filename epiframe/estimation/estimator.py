@@ -78,7 +78,8 @@ class LocalEstimator(Estimator):
                 break
         if best is None:
             raise NoSolutionError(
-                f"none of {len(outcomes)} starts converged (the first: {outcomes[0]}). Narrow the bounds, or try another backend"
+                f"none of {len(outcomes)} starts converged (the first: {outcomes[0]}). "
+                "Narrow the bounds, or try another backend"
             )
         spent = list(accumulate((item.evaluations for item in solved), initial=screened))
         lonely = ["only one start reached the best optimum, so a better one may exist; raise `starts`"] * (
@@ -89,9 +90,9 @@ class LocalEstimator(Estimator):
             best,
             evaluations=spent[-1],
             history=_joined_histories(solved, spent),
-            method=f"{best.method}; {agreeing} of {len(outcomes)} starts reached this optimum{failed}".removeprefix(
-                "; "
-            ),
+            method=(
+                f"{best.method}; {agreeing} of {len(outcomes)} starts reached this optimum{failed}"
+            ).removeprefix("; "),
             warnings=(*best.warnings, *lonely),
         )
 

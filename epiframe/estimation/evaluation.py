@@ -89,7 +89,9 @@ class Evaluation:
         return other
 
     def means(self, states: Array, values: Array) -> list[tuple[Array, Array]]:
-        """Each series' mean and noise [time, sample], from states [time, state, sample] and values [unknown, sample]."""
+        """Each series' mean and noise [time, sample], from states [time, state, sample] and values
+        [unknown, sample].
+        """
         found = []
         for part in self.parts:
             now, before = (
@@ -189,7 +191,7 @@ class Evaluation:
 
     @cached_property
     def _scorers(self) -> dict[str, casadi.Function]:
-        """(mean, noise, data) -> (loss, its slopes in the mean and noise, its expected curvatures in them)."""
+        """(mean, noise, data) -> (loss, its slopes in the mean and noise, its expected curvatures)."""
         scorers = {}
         for part in self.parts:
             scope: dict[str, Any] = {name: casadi.SX.sym("x") for name in (MEAN.name, NOISE.name, *part.data)}

@@ -40,7 +40,7 @@ _DESCRIBING_THE_PROBLEM = {
 
 
 def fit(model: Model | None = None, **settings: Any) -> FitResult:
-    """Fit `model` to data. The keywords are the keys of a study's `[fit]` table; `data` may be a DataFrame."""
+    """Fit `model` to data. The keywords are the keys of `[fit]`; `data` may be a DataFrame."""
     return FitPlan(model, FitSettings.read(settings), Path()).run()
 
 
@@ -127,7 +127,8 @@ def _problem(model: Model | None, settings: FitSettings, folder: Path) -> tuple[
 def _check_answerable(problem: FitProblem, faults: Faults) -> None:
     if problem.count < len(problem.unknowns):
         faults.add(
-            f"there are fewer data points ({problem.count}) than parameters to estimate ({len(problem.unknowns)}, noise included); "
+            f"there are fewer data points ({problem.count}) than parameters to estimate "
+            f"({len(problem.unknowns)}, noise included); "
             "add data, or fix some parameters",
             "estimate",
         )
@@ -139,11 +140,13 @@ def estimated(problem: FitProblem, estimator: Estimator, options: dict[str, Any]
     """The estimator's answer, part by part, with the objective from a re-simulation."""
     blocks, parts = problem.blocks(), []
     for position, block in enumerate(blocks, 1):
-        with progress.stage(
-            estimator.name if len(blocks) == 1 else f"{estimator.name}, part {position} of {len(blocks)}"
+        with (
+            progress.stage(
+                estimator.name if len(blocks) == 1 else f"{estimator.name}, part {position} of {len(blocks)}"
+            ),
+            blaming(estimator.name),
         ):
-            with blaming(estimator.name):
-                parts.append(_verified(block, estimator.name, estimator.estimate(block, options)))
+            parts.append(_verified(block, estimator.name, estimator.estimate(block, options)))
     if len(parts) == 1:
         return parts[0]
     values = {
@@ -170,7 +173,8 @@ def _verified(problem: FitProblem, backend: str, estimate: Estimate) -> Estimate
         or not ((values >= problem.lower - slack) & (values <= problem.upper + slack)).all()
     ):
         raise NoSolutionError(
-            f"the answer of '{backend}' failed verification: it is not one value within bounds for each unknown",
+            f"the answer of '{backend}' failed verification: it is not one value within bounds for "
+            "each unknown",
             estimate,
         )
     values = np.clip(values, problem.lower, problem.upper)
@@ -180,7 +184,8 @@ def _verified(problem: FitProblem, backend: str, estimate: Estimate) -> Estimate
         and abs(objective - estimate.objective) <= CLAIM_TOLERANCE * problem.size(objective)
     ):
         raise NoSolutionError(
-            f"the answer of '{backend}' failed verification: it claims the objective {number(estimate.objective)}, "
+            f"the answer of '{backend}' failed verification: it claims the objective "
+            f"{number(estimate.objective)}, "
             f"but re-simulation gives {number(objective)}. Try another backend",
             estimate,
         )
@@ -201,7 +206,8 @@ def _short_of_optimum(problem: FitProblem, values: Array, objective: float) -> l
     if objective - nearby <= NEAR_OPTIMUM * problem.size(objective):
         return []
     return [
-        f"the estimate is not at a minimum: a descent from it lowers the objective from {number(objective)} to {number(nearby)}. "
+        "the estimate is not at a minimum: a descent from it lowers the objective from "
+        f"{number(objective)} to {number(nearby)}. "
         "Its intervals are unreliable; search for longer, or use another backend"
     ]
 

@@ -27,7 +27,9 @@ _UNIT_OF_HEADER = {
 
 @dataclass(frozen=True)
 class Source:
-    """Where a problem came from: how its file was read, the date of t = 0, and each column's noise parameter."""
+    """Where a problem came from: how its file was read, the date of t = 0, and each column's noise
+    parameter.
+    """
 
     reading: Reading | None
     origin: str
@@ -70,7 +72,8 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
         values, kept = np.array(table.columns[column]), ~np.isnan(table.columns[column])
         if "incidence" in text and (early := np.array(clock.period_starts) < clock.start - 1e-9)[kept].any():
             warnings.append(
-                f"the reporting period of '{column}' in row {table.rows[int(np.argmax(early & kept))]} begins before `start`, so the "
+                f"the reporting period of '{column}' in row {table.rows[int(np.argmax(early & kept))]} "
+                "begins before `start`, so the "
                 "model covers only part of it. Set `start` a period earlier, or leave it out"
             )
         if LOSSES[settings.loss].counts and (values[kept] % 1).any():
@@ -94,7 +97,8 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
 def _unknown(model: Model, name: str, lower: float, upper: float) -> Unknown:
     if name in model.compartments:
         raise InputError(
-            f'is a compartment. To estimate its initial value, declare {name}0 under parameters and set initial.{name} = "{name}0"'
+            f"is a compartment. To estimate its initial value, declare {name}0 under parameters and "
+            f'set initial.{name} = "{name}0"'
         )
     if name not in model.parameters and name not in model.controls:
         raise InputError(unknown("parameter", name, [*model.parameters, *model.controls]))
@@ -117,12 +121,14 @@ def _check_values(table: TimeSeries, name: str) -> None:
             for row, value in zip(table.rows, values, strict=True):
                 if loss.counts and value < 0:
                     faults.add(
-                        f"{value:g} in column '{column}' is negative, which no {name} count is. Correct it, or leave the cell empty",
+                        f"{value:g} in column '{column}' is negative, which no {name} count is. "
+                        "Correct it, or leave the cell empty",
                         f"row {row}",
                     )
                 if loss.positive and value <= 0:
                     faults.add(
-                        f"{value:g} in column '{column}' is not positive, as the {name} loss needs. Use a loss for counts",
+                        f"{value:g} in column '{column}' is not positive, as the {name} loss needs. "
+                        "Use a loss for counts",
                         f"row {row}",
                     )
 
@@ -130,7 +136,10 @@ def _check_values(table: TimeSeries, name: str) -> None:
 def _unit_warning(model: Model, settings: FitSettings, table: TimeSeries) -> list[str]:
     header = str(settings.time[0]).strip() if settings.time and not table.dated else ""
     return [
-        f"the time column '{header}' is taken as it stands, so the rates are per {unit}, although the model's time_unit is {model.time_unit}"
+        (
+            f"the time column '{header}' is taken as it stands, so the rates are per {unit}, although the "
+            f"model's time_unit is {model.time_unit}"
+        )
         for unit, words in _UNIT_OF_HEADER.items()
         if unit != model.time_unit and re.fullmatch(f"({words})s?", header, re.IGNORECASE)
     ]

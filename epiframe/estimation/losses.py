@@ -22,7 +22,8 @@ OBSERVED, WEIGHT, IS_ZERO, LOG_FACTORIAL = (
 
 @dataclass(frozen=True)
 class Loss:
-    """`point` is the loss of one observation, and `variance` that of the observation, where a likelihood says.
+    """`point` is the loss of one observation, and `variance` that of the observation, where a likelihood
+    says.
 
     `information` holds the expected curvature of `point` in the mean and in the noise parameter.
     `draw(random, mean, noise)` simulates observations.

@@ -86,7 +86,10 @@ class FitProblem:
 
     @cached_property
     def logs(self) -> Any:
-        """Which unknowns are searched on a log scale. A change point never is: a mesh moves with it linearly."""
+        """Which unknowns are searched on a log scale.
+
+        A change point never is: a mesh moves with it linearly.
+        """
         timing = needed(map(Name, self.evaluation.system.crossings), self.evaluation.system.definitions)
         return np.array([unknown.log and unknown.name not in timing for unknown in self.unknowns], bool)
 
@@ -112,7 +115,10 @@ class FitProblem:
         return np.where(self.logs, values, 1.0) * self._box[1]
 
     def random_points(self, random: np.random.Generator, count: int) -> Array:
-        """Points of the unit cube. A range from zero has no scale, so a quarter of its draws are spread over decades."""
+        """Points of the unit cube.
+
+        A range from zero has no scale, so a quarter of its draws are spread over decades.
+        """
         points, chance = random.uniform(size=(2, count, len(self.unknowns)))
         return np.where((self.lower == 0) & (chance < 0.25), 10 ** (-10 * points**2), points)
 
@@ -171,11 +177,16 @@ class FitProblem:
         return self.evaluation.loss(np.asarray(values, float))
 
     def losses(self, population: Array, steps: int | None = None) -> Array:
-        """The objective of each row, in one compiled call: with error control, or by `steps` of classical Runge-Kutta."""
+        """The objective of each row, in one compiled call: with error control, or by `steps` of classical
+        Runge-Kutta.
+        """
         return self.evaluation.losses(np.asarray(population, float), steps)
 
     def slopes(self, values: Array) -> Slopes:
-        """The objective, its exact gradient and its expected Hessian. Raises `NoSolutionError` where there are none."""
+        """The objective, its exact gradient and its expected Hessian.
+
+        Raises `NoSolutionError` where there are none.
+        """
         found = self.evaluation.slopes(np.asarray(values, float))
         if not (
             np.isfinite(found.loss)
@@ -206,7 +217,10 @@ class FitProblem:
         return [name for name in self.names if not any(name in names for names in self.influences)]
 
     def blocks(self) -> list["FitProblem"]:
-        """Parts that share no unknown. A search must get all of a problem right at once, so small ones are far easier."""
+        """Parts that share no unknown.
+
+        A search must get all of a problem right at once, so small ones are far easier.
+        """
         groups: list[tuple[set[str], list[int]]] = []
         for position, names in enumerate(self.influences):
             joined = [group for group in groups if group[0] & names or not group[0] or not names]

@@ -1,4 +1,6 @@
-"""Profile-likelihood intervals: how far a parameter can go, the others following, before the fit is clearly worse."""
+"""Profile-likelihood intervals: how far a parameter can go, the others following, before the fit is clearly
+worse.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +20,10 @@ PRECISION = 2e-4
 
 @dataclass(frozen=True)
 class Profile:
-    """`drop` is the fall in log-likelihood at each of `values`. An end of the interval is NaN where it was not found."""
+    """`drop` is the fall in log-likelihood at each of `values`.
+
+    An end of the interval is NaN where it was not found.
+    """
 
     values: Array
     drop: Array
@@ -40,7 +45,10 @@ def profiles(optimum: Optimum) -> list[Profile]:
 
 
 def _side(optimum: Optimum, task: tuple[int, int]) -> tuple[float, list[tuple[float, float]]]:
-    """One end of an interval, and the points on the way. The root of twice the drop is near linear, so secants do well."""
+    """One end of an interval, and the points on the way.
+
+    The root of twice the drop is near linear, so secants do well.
+    """
     (k, direction), problem, target = task, optimum.problem, optimum.quantile
     centre = problem.to_unit(optimum.values)
     room = 1 - centre[k] if direction > 0 else centre[k]

@@ -42,7 +42,10 @@ class Ranked:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class FitResult(Result):
-    """`objective` and `fitted` come from re-simulating the estimates. `residuals` are in standard deviations."""
+    """`objective` and `fitted` come from re-simulating the estimates.
+
+    `residuals` are in standard deviations.
+    """
 
     backend: str
     solver: str
@@ -82,12 +85,16 @@ class FitResult(Result):
 
     def _checks(self) -> list[str]:
         return [
-            "The fit's objective comes from an accurate re-simulation of its estimates, which confirms the estimator's own value."
+            "The fit's objective comes from an accurate re-simulation of its estimates, which "
+            "confirms the estimator's own value."
         ]
 
     def _blocks(self) -> list[Block]:
         how = ", ".join(filter(None, (self.method, self.solver)))
-        scores = f"The {self.loss} objective is {number(self.objective, 8)}, and the mean relative error (MMRE) {number(self.mmre, 4)}."
+        scores = (
+            f"The {self.loss} objective is {number(self.objective, 8)}, and the mean relative error (MMRE) "
+            f"{number(self.mmre, 4)}."
+        )
         scores += f" AIC is {number(self.aic)} and BIC {number(self.bic)}." if math.isfinite(self.aic) else ""
         blocks: list[Block] = [
             *self._data_blocks(),
@@ -191,7 +198,9 @@ class FitResult(Result):
 
 
 def convergence_panel(histories: Mapping[str, Array]) -> Panel:
-    """The distance above the best objective that any reached, which is the same for sums of squares and likelihoods."""
+    """The distance above the best objective that any reached, which is the same for sums of squares and
+    likelihoods.
+    """
     finite = {
         name: history[np.isfinite(history[:, 1])] for name, history in histories.items() if len(history)
     }

@@ -16,7 +16,9 @@ NOISE_GRID = np.linspace(0.02, 0.98, 25)
 def start_points(
     problem: FitProblem, random: np.random.Generator, count: int, own_values: bool
 ) -> tuple[list[Array], int]:
-    """`count` starts, the model's own values first if asked for; and the simulations that finding them took."""
+    """`count` starts, the model's own values first if asked for; and the simulations that finding them
+    took.
+    """
     noisy = noise_unknowns(problem)
     own = (
         _trial(problem, np.clip(problem.values, problem.lower, problem.upper), noisy)
@@ -75,7 +77,9 @@ def why_not_finite(problem: FitProblem) -> str:
         if impossible.any():
             first = int(np.argmax(impossible))
             return (
-                f"at t = {series.times[first]:g} the model gives {mean[first, 0]:g} for '{series.name}', but {series.values[first]:g} "
-                "was observed, which this loss holds impossible. Set an earlier `start`, or seed the infection"
+                f"at t = {series.times[first]:g} the model gives {mean[first, 0]:g} for "
+                f"'{series.name}', but {series.values[first]:g} "
+                "was observed, which this loss holds impossible. "
+                "Set an earlier `start`, or seed the infection"
             )
     return "narrow the bounds, or check the observed formulas"

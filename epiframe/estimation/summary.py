@@ -194,7 +194,8 @@ def _doubts(optimum: Optimum, verdicts: dict[str, Verdict], scores: list[Array])
     for series, own, spread in zip(problem.series, scores, spreads, strict=True):
         if series.loss == "poisson" and informative and spread**2 > OVERDISPERSED:
             doubts.append(
-                f"'{series.name}' scatters {number(spread**2, 3)} times as much as Poisson counts do (in variance), so the intervals "
+                f"'{series.name}' scatters {number(spread**2, 3)} times as much as Poisson counts do "
+                "(in variance), so the intervals "
                 'are too narrow; try loss = "negative-binomial"'
             )
         if (
@@ -203,7 +204,8 @@ def _doubts(optimum: Optimum, verdicts: dict[str, Verdict], scores: list[Array])
             and own[1:] @ own[:-1] > max(0.5, 3 / math.sqrt(len(own))) * (own @ own)
         ):
             doubts.append(
-                f"the residuals of '{series.name}' run in streaks, so the intervals, which take them as independent, are too narrow"
+                f"the residuals of '{series.name}' run in streaks, so the intervals, which take them "
+                "as independent, are too narrow"
             )
     if informative and not problem.is_likelihood and max(spreads) > 3 * min(spreads):
         doubts.append(

@@ -6,6 +6,7 @@ from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.errors import NoSolutionError
 from epiframe.estimation.evaluation import Prediction
@@ -82,7 +83,7 @@ class Optimum:
         return vectors[:, eigenvalues < SINGULAR]
 
     @cached_property
-    def undetermined(self) -> Array:
+    def undetermined(self) -> NDArray[np.bool_]:
         """Which parameters can move, with others, and leave the fit as it is."""
         return np.linalg.norm(self._free_directions, axis=1) > 1e-3
 
@@ -96,7 +97,7 @@ class Optimum:
         )
 
     @cached_property
-    def at_bound(self) -> Array:
+    def at_bound(self) -> NDArray[np.bool_]:
         """Near a bound, in the unit cube and compared with the parameter's own precision."""
         point, stretch = self.problem.to_unit(self.values), self.problem.unit_slopes(self.values)
         gap = np.minimum(point, 1 - point)
@@ -110,7 +111,9 @@ class Optimum:
 
     @cached_property
     def covariance(self) -> Array:
-        """From the observed information of a likelihood, where that is well behaved; else from the expected."""
+        """From the observed information of a likelihood, where that is well behaved; else from the
+        expected.
+        """
         expected = self._expected_covariance
         smooth = not any("laplace" in series.loss for series in self.problem.series)
         if not (self.problem.is_likelihood and smooth) or self.undetermined.any() or self.at_bound.any():

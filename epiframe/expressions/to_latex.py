@@ -49,23 +49,16 @@ def _latex_character(character: str) -> str:
     return _LATEX_SPECIALS.get(character, character if printable else f"(U+{ord(character):04X})")
 
 
-class Latex(Notation):
-    _OPERATORS = {
-        "<=": r"\le",
-        ">=": r"\ge",
-        "==": "=",
-        "and": r"\wedge",
-        "or": r"\vee",
-        "*": r"\cdot",
-        " ": r"\,",
-    }
-    _OPERATORS |= {"x": r"\times", "inf": r"\infty", "star": "*"}
+_OPERATORS = {"<=": r"\le", ">=": r"\ge", "==": "=", "and": r"\wedge", "or": r"\vee", "*": r"\cdot"}
+_OPERATORS |= {" ": r"\,", "x": r"\times", "inf": r"\infty", "star": "*"}
 
+
+class Latex(Notation):
     def row(self, pieces: Sequence[str]) -> str:
         return " ".join(pieces)
 
     def operator(self, symbol: str) -> str:
-        return self._OPERATORS.get(symbol, symbol)
+        return _OPERATORS.get(symbol, symbol)
 
     def digits(self, text: str) -> str:
         return text
@@ -97,7 +90,8 @@ class Latex(Notation):
         return rf"\sqrt{{{inner}}}"
 
     def cases(self, condition: str, then: str, otherwise: str) -> str:
-        return rf"\left\{{\begin{{array}}{{ll}} {then} & \text{{if }} {condition} \\ {otherwise} & \text{{otherwise}} \end{{array}}\right."
+        rows = rf"{then} & \text{{if }} {condition} \\ {otherwise} & \text{{otherwise}}"
+        return rf"\left\{{\begin{{array}}{{ll}} {rows} \end{{array}}\right."
 
 
 LATEX = Latex()

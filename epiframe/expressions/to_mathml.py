@@ -5,21 +5,11 @@ from collections.abc import Sequence
 
 from epiframe.expressions.typesetting import Notation
 
+_OPERATORS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "and": "∧", "or": "∨", "*": "⋅"}
+_OPERATORS |= {"x": "×", "inf": "∞", "star": "∗"}
+
 
 class MathMl(Notation):
-    _OPERATORS = {
-        "-": "−",
-        "<=": "≤",
-        ">=": "≥",
-        "==": "=",
-        "and": "∧",
-        "or": "∨",
-        "*": "⋅",
-        "x": "×",
-        "inf": "∞",
-        "star": "∗",
-    }
-
     def row(self, pieces: Sequence[str]) -> str:
         return f"<mrow>{''.join(pieces)}</mrow>"
 
@@ -27,7 +17,7 @@ class MathMl(Notation):
         if symbol == " ":
             return '<mspace width="0.15em"></mspace>'
         form = ' form="infix"' if symbol in "+-" else ""
-        return f"<mo{form}>{html.escape(self._OPERATORS.get(symbol, symbol))}</mo>"
+        return f"<mo{form}>{html.escape(_OPERATORS.get(symbol, symbol))}</mo>"
 
     def digits(self, text: str) -> str:
         return f"<mn>{text}</mn>"

@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from epiframe.expressions.printing import binding
 from epiframe.expressions.tree import Expr, Name, Number, Operation, call, walk
 
-_GREEK_NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
+    "phi chi psi omega"
+)
 GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεζηθικλμνξπρστυφχψω", strict=True))
 GREEK |= {
     name.title(): GREEK[name].upper()
@@ -115,7 +118,9 @@ class Notation:
         return self.subscript(symbol, self._joined(lower, ",")) if lower else symbol
 
     def left_side(self, text: str) -> str:
-        """A name, which may end in `'` (its rate), `*` (its optimum or equilibrium) or `(T)` (its final value)."""
+        """A name, which may end in `'` (its rate), `*` (its optimum or equilibrium) or `(T)` (its final
+        value).
+        """
         if text.endswith("'"):
             d = self.upright("d")
             return self.fraction(self.row([d, self.name(text[:-1])]), self.row([d, self.name("t")]))

@@ -17,7 +17,10 @@ class Movement:
 
 
 def movements(model: Model, with_flows: bool) -> list[Movement]:
-    """From the equations, multiplied out; `with_flows`, also from the births among the flows. Empty if too long."""
+    """From the equations, multiplied out; `with_flows`, also from the births among the flows.
+
+    Empty if too long.
+    """
     algebra = Algebra(_named_rates(model), lambda _: True)
     terms: dict[str, list[Monomial]] = {name: [] for name in model.compartments}
     try:

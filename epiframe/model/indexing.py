@@ -106,7 +106,7 @@ def pick(value: Any, member: Member) -> Any:
                 )
                 raise InputError(f"the labels here and those of '{group}' differ in: {odd}; make them match")
             value = value[label if label in value else given[_loosely(label)]]
-        elif isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        elif isinstance(value, list | tuple) or getattr(value, "shape", ()) != ():
             if len(value) != len(labels):
                 raise InputError(f"has {len(value)} values where '{group}' has {len(labels)} labels")
             value = value[labels.index(label)]

@@ -21,7 +21,10 @@ def slips(model: Model, used_elsewhere: Collection[str] = ()) -> list[str]:
         if control.bounds
     }
     found = [
-        f"{name} can go negative: its rate may be below zero while it is empty. Make each outflow proportional to {name}"
+        (
+            f"{name} can go negative: its rate may be below zero while it is empty. "
+            f"Make each outflow proportional to {name}"
+        )
         for name in can_go_negative(model, ranges)  # type: ignore[arg-type]
     ]
     sources = [
@@ -61,7 +64,8 @@ def _unbalanced(model: Model) -> list[str]:
     lost = [move for move in moves if move.target is None]
     shared = Counter(_constants(model, move) for move in moves if move.source)
     return [
-        f"the term {to_text(move.rate.to_expr())} leaves {move.source} and never arrives in another compartment. "
+        f"the term {to_text(move.rate.to_expr())} leaves {move.source} and never arrives in another "
+        "compartment. "
         "If it is no death or removal, add it where it should arrive"
         for move in lost
         if not _is_death(model, move, shared)
@@ -73,7 +77,9 @@ def _constants(model: Model, move: Movement) -> frozenset[str]:
 
 
 def _is_death(model: Model, move: Movement, shared: Counter[frozenset[str]]) -> bool:
-    """In proportion to its own compartment, uncontrolled, and at a rate that others share or that is named like one."""
+    """In proportion to its own compartment, uncontrolled, and at a rate that others share or that is named
+    like one.
+    """
     constants = _constants(model, move)
     if [name for name in names(move.rate.to_expr()) if name in model.compartments] != [
         move.source

@@ -23,7 +23,10 @@ FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
 def write_report(result: StudyResult, folder: str | Path) -> Path:
-    """Write the page, figures, tables, LaTeX and `result.json` into `folder`, all or none. Returns the page's path."""
+    """Write the page, figures, tables, LaTeX and `result.json` into `folder`, all or none.
+
+    Returns the page's path.
+    """
     sections: dict[str, list[Block]] = {
         "model": [Heading("The model", "model"), *describe(result.model)],
         **result._sections(),

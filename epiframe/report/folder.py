@@ -21,7 +21,8 @@ def _writing_in(folder: Path) -> Iterator[None]:
     except OSError as error:
         reason = f"{error.strerror or error}{f' ({Path(error.filename).name})' if error.filename else ''}"
         raise InputError(
-            f"results cannot be written here: {reason}. Close any open file, or choose another folder with --out",
+            f"results cannot be written here: {reason}. Close any open file, or choose another folder "
+            "with --out",
             file=folder,
         ) from None
 

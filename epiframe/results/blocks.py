@@ -113,7 +113,7 @@ class Marks:
 class Bars:
     names: Sequence[str]
     values: Sequence[float]
-    intervals: Sequence[tuple[float, float]] | None = None
+    intervals: Sequence[Sequence[float]] | None = None
     label: str = ""
 
 

@@ -38,7 +38,8 @@ def draw_diagram(figure: Figure, diagram: Diagram) -> None:
         if source is None or target is None:
             side = 1 if source is None else -1
             x, near, far = place[str(source or target)], side * HALF_HEIGHT, side * (HALF_HEIGHT + STUB)
-            _arrow(axes, *((x, far), (x, near))[::side], text, (x, far + 0.09 * side))
+            tail, head = ((x, far), (x, near))[::side]
+            _arrow(axes, tail, head, text, (x, far + 0.09 * side))
         else:
             heights.append(_between(axes, place[source], place[target], text))
     left, right, low, high = -SPACING / 2, SPACING * (len(place) - 0.5), min(heights), max(heights)
@@ -48,7 +49,10 @@ def draw_diagram(figure: Figure, diagram: Diagram) -> None:
 
 
 def _between(axes: Axes, start: float, end: float, text: str) -> float:
-    """Straight to the next box; else in an arc, over the row forwards and under it back. Returns the height needed."""
+    """Straight to the next box; else in an arc, over the row forwards and under it back.
+
+    Returns the height needed.
+    """
     side, span = 1 if end > start else -1, abs(end - start)
     if side > 0 and span < 1.5 * SPACING:
         _arrow(

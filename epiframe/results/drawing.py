@@ -96,6 +96,7 @@ def _panel(axes: Axes, panel: Panel) -> dict[str, Any]:
     )
     legend, curves = {}, [layer for layer in panel.layers if isinstance(layer, Curve)]
     bars = [layer for layer in panel.layers if isinstance(layer, Bars)]
+    handle: Any
     for layer in panel.layers:
         if isinstance(layer, Curve):
             position = next(k for k, curve in enumerate(curves) if curve is layer)
@@ -181,7 +182,7 @@ def _guide(axes: Axes, layer: Guide) -> Any:
     )
 
 
-def _surface(axes: Axes, layer: Surface) -> None:
+def _surface(axes: Axes, layer: Surface) -> Any:
     values = np.ma.masked_invalid(np.asarray(layer.z, float))
     if not values.count():
         return

@@ -47,9 +47,12 @@ def _element(block: Block, svg: Callable[[Chart | Diagram], bytes]) -> str:
         return f'<div class="equations"><p class="caption">{escape(block.title)}</p>{rows}</div>'
     if isinstance(block, Matrix):
         table = MATHML.table([[MATHML.formula(parse_printed(cell)) for cell in row] for row in block.rows])
-        return f'<div class="equation">{_math(MATHML.name(block.name) + MATHML.operator("=") + MATHML.fenced(table))}</div>'
+        return _line(_math(MATHML.name(block.name) + MATHML.operator("=") + MATHML.fenced(table)))
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg(block)).decode()}"
-    return f'<figure><img src="{source}" alt="{escape(block.title)}" style="max-width:100%"><figcaption>{escape(block.title)}</figcaption></figure>'
+    return (
+        f'<figure><img src="{source}" alt="{escape(block.title)}" style="max-width:100%">'
+        f"<figcaption>{escape(block.title)}</figcaption></figure>"
+    )
 
 
 def _math(content: str) -> str:
@@ -59,9 +62,13 @@ def _math(content: str) -> str:
 def _equation(left: str, relation: str, right: str) -> str:
     """Each term is a formula of its own, so that a long sum can wrap."""
     if len(right) > LONGEST_TYPESET:
-        return f'<div class="equation"><code>{escape(f"{left} {relation} {right[:LONGEST_TYPESET]}")} ...</code></div>'
-    first, *rest = MATHML.terms(parse_printed(right))
-    return f'<div class="equation">{"<wbr>".join(map(_math, [MATHML.left_side(left) + MATHML.operator(relation), first, *rest]))}</div>'
+        return _line(f"<code>{escape(f'{left} {relation} {right[:LONGEST_TYPESET]}')} ...</code>")
+    pieces = [MATHML.left_side(left) + MATHML.operator(relation), *MATHML.terms(parse_printed(right))]
+    return _line("<wbr>".join(map(_math, pieces)))
+
+
+def _line(content: str) -> str:
+    return f'<div class="equation">{content}</div>'
 
 
 def _table(block: Table) -> str:
@@ -78,4 +85,7 @@ def _table(block: Table) -> str:
         )
 
     body = "".join(line(row, "td") for row in block.rows)
-    return f'<div class="table"><p class="caption">{escape(block.title)}</p><table><thead>{line(block.columns, "th")}</thead><tbody>{body}</tbody></table></div>'
+    return (
+        f'<div class="table"><p class="caption">{escape(block.title)}</p><table>'
+        f"<thead>{line(block.columns, 'th')}</thead><tbody>{body}</tbody></table></div>"
+    )

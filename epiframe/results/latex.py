@@ -53,6 +53,9 @@ def table_latex(block: Table) -> str:
     body = "\n".join(["    \\toprule", head, "    \\midrule", *rows, "    \\bottomrule"])
     caption = f"\\caption{{{latex_text(block.title)}}}"
     if len(rows) > LONGEST_FLOAT:
-        return f"% needs the longtable package\n\\begin{{longtable}}{{{alignment}}}\n  {caption} \\\\\n{body}\n\\end{{longtable}}\n"
+        return (
+            f"% needs the longtable package\n\\begin{{longtable}}{{{alignment}}}\n  {caption} "
+            f"\\\\\n{body}\n\\end{{longtable}}\n"
+        )
     tabular = f"  \\begin{{tabular}}{{{alignment}}}\n{body}\n  \\end{{tabular}}"
     return f"\\begin{{table}}[htbp]\n  \\centering\\small\n  {caption}\n{tabular}\n\\end{{table}}\n"

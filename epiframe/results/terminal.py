@@ -29,7 +29,8 @@ def show(blocks: Iterable[Block], console: Console) -> None:
             for left, right in block.rows[:MOST_EQUATIONS]:
                 console.print(
                     _plain(
-                        f"  {left} {block.relation} {right[:LONGEST_FORMULA]}{' ...' * (len(right) > LONGEST_FORMULA)}"
+                        f"  {left} {block.relation} "
+                        f"{right[:LONGEST_FORMULA]}{' ...' * (len(right) > LONGEST_FORMULA)}"
                     ),
                     soft_wrap=True,
                 )

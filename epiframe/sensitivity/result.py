@@ -91,7 +91,8 @@ class SensitivityResult(Result):
         ]
         blocks: list[Block] = [
             Text(
-                f"Over {self.runs} runs, of which {self.failed} failed, {outcome} has the median {middle}, and 95% lie between {low} and {high}."
+                f"Over {self.runs} runs, of which {self.failed} failed, {outcome} has the median "
+                f"{middle}, and 95% lie between {low} and {high}."
             ),
             Text(f"{names[0]} matters most."),
             Table("indices", f"{title}, with 95% intervals", columns, rows),

@@ -38,14 +38,19 @@ class SensitivitySettings(Settings):
 def global_sensitivity(
     model: Model, *, start: float = 0, end: float | None = None, **settings: Any
 ) -> SensitivityResult:
-    """The keywords are the keys of a study's `[sensitivity]` table; `start` and `end` are the horizon of a measure."""
+    """The keywords are the keys of a study's `[sensitivity]` table; `start` and `end` are the horizon of a
+    measure.
+    """
     horizon = None if end is None else SimulateSettings.read({"start": start, "end": end})
     return SensitivityPlan(model, SensitivitySettings.read(settings), horizon).run()
 
 
 @dataclass(frozen=True)
 class _Outcomes:
-    """Turns rows of parameter values into outcomes. It travels to other processes, and compiles where it lands."""
+    """Turns rows of parameter values into outcomes.
+
+    It travels to other processes, and compiles where it lands.
+    """
 
     model: Model
     names: tuple[str, ...]
@@ -173,7 +178,8 @@ class SensitivityPlan:
         kept = np.repeat(~failed.reshape(-1, group).any(axis=1), group)
         if kept.mean() < 0.5:
             raise NoSolutionError(
-                f"{failed.sum()} of {len(rows)} samples failed, too many for indices to mean anything; narrow the ranges"
+                f"{failed.sum()} of {len(rows)} samples failed, too many for indices to mean anything; "
+                "narrow the ranges"
             )
         if np.ptp(outcomes[kept]) <= 1e-9 * np.abs(outcomes[kept]).max():
             raise InputError(f"{settings.of} does not change with these parameters; choose others", "ranges")

@@ -31,7 +31,8 @@ def cvodes_options(rtol: float, atol: float, longest_step: float | None, stiff: 
     return options | ({"max_step_size": longest_step} if longest_step else {}) | ({} if stiff else NON_STIFF)
 
 
-# Tried first where many runs are needed: twice as fast unless the model is stiff, and quick to give up if it is.
+# Tried first where many runs are needed: twice as fast unless the model is stiff, and quick to give up if it
+# is.
 NON_STIFF = {
     "linear_multistep_method": "adams",
     "nonlinear_solver_iteration": "functional",

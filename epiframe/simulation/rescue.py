@@ -52,9 +52,10 @@ def rescue(
                 solver.step()
             except _Undefined as undefined:
                 # Close in on the moment with shorter steps; a trial step alone may have strayed.
-                step = (undefined.args[0] - time) / 4
+                when, where = undefined.args
+                step = (when - time) / 4
                 if step < 1e-9 * (stops[-1] - begin) or np.abs(x).max() > BLOWN_UP * size:
-                    raise NoSolutionError(_diagnosis(system, *undefined.args, constants, size)) from None
+                    raise NoSolutionError(_diagnosis(system, when, where, constants, size)) from None
                 solver = LSODA(rates, time, x, stops[-1], rtol=1e-10, atol=atol, max_step=step)
                 continue
             if solver.status == "failed" or solver.t - time <= 1e-15 * abs(time):
@@ -73,7 +74,8 @@ def _diagnosis(system: System, time: float, state: Array, constants: Array, size
     largest = int(np.argmax(np.nan_to_num(np.abs(state), nan=np.inf)))
     if not abs(state[largest]) < BLOWN_UP * size:
         return (
-            f"the solution blows up near t = {time:.6g}: {_spoken(system.states[largest])} grows without bound. "
+            f"the solution blows up near t = {time:.6g}: {_spoken(system.states[largest])} grows "
+            "without bound. "
             "Check the signs in its equation and the size of its rates, or end earlier"
         )
     formulas = {**system.definitions_for(system.rates.values()), **system.rates}
@@ -84,12 +86,14 @@ def _diagnosis(system: System, time: float, state: Array, constants: Array, size
             what = f"the rate of {_spoken(name)}" if name in system.rates else f"'{name}'"
             return (
                 f"{what} ({to_text(expr)[:120]}) becomes {'NaN' if np.isnan(result) else 'infinite'} at "
-                f"t = {time:.6g}{', where ' + where if where else ''}. Look for a division by zero, or a log, "
+                f"t = {time:.6g}{', where ' + where if where else ''}. "
+                "Look for a division by zero, or a log, "
                 "root or power of a negative number; max(x, 0) guards the last"
             )
     rates = np.abs([evaluate(expr, values) for expr in system.rates.values()])
     return (
-        f"the integrator stalls near t = {time:.6g}, where {_spoken(system.states[int(np.argmax(rates))])} changes "
+        f"the integrator stalls near t = {time:.6g}, where "
+        f"{_spoken(system.states[int(np.argmax(rates))])} changes "
         "fastest. Either a rate blows up there, or a condition on a compartment flips back and forth; "
         "replace such an if() by a smooth step, such as tanh"
     )

@@ -109,7 +109,8 @@ def published_blocks(entries: Sequence[Published]) -> list[Block]:
     ]
     return [
         Text(
-            f"{sum(entry.agrees for entry in entries)} of {len(entries)} published values agree with the computed ones to the printed digits."
+            f"{sum(entry.agrees for entry in entries)} of {len(entries)} published values agree with "
+            "the computed ones to the printed digits."
         ),
         Table(
             "values",

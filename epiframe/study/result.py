@@ -90,7 +90,8 @@ def load_result(path: str | Path) -> StudyResult:
         data = json.loads(text)
         if data["format"] != FORMAT:
             raise InputError(
-                f"has format {data['format']!r:.20}, but this epiframe reads format {FORMAT}; upgrade epiframe",
+                f"has format {data['format']!r:.20}, but this epiframe reads format {FORMAT}; "
+                "upgrade epiframe",
                 file=path,
             )
         with located(file=path):
@@ -99,6 +100,7 @@ def load_result(path: str | Path) -> StudyResult:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(
-            f"is not a result of epiframe, or is damaged ({type(error).__name__}: {error}); run the study again",
+            f"is not a result of epiframe, or is damaged ({type(error).__name__}: {error}); "
+            "run the study again",
             file=path,
         ) from None

@@ -23,7 +23,8 @@ def run(
 ) -> StudyResult:
     """Run a study file, or the same as a dict. `overrides` sets dotted keys, such as "control.backend".
 
-    A sweep saves each finished scenario in the folder `checkpoints`, and resumes from those that it finds there.
+    A sweep saves each finished scenario in the folder `checkpoints`, and resumes from those that it finds
+    there.
     """
     checked = (
         Study(overridden(study, overrides or {}), Path())

@@ -49,7 +49,8 @@ def scenarios(settings: SweepSettings, model: Model) -> list[Scenario]:
         )
     if math.prod(map(len, settings.grid.values())) * max(len(settings.scenarios), 1) > MOST_SCENARIOS:
         raise InputError(
-            f"has more than the limit of {MOST_SCENARIOS:,} scenarios; use the sensitivity step, or simulate_many"
+            f"has more than the limit of {MOST_SCENARIOS:,} scenarios; "
+            "use the sensitivity step, or simulate_many"
         )
     found = []
     for name, changes in (settings.scenarios or {"": {}}).items():

@@ -1,4 +1,7 @@
-"""The kinds of step, in the order in which they run. A step's package is imported only when a study has it."""
+"""The kinds of step, in the order in which they run.
+
+A step's package is imported only when a study has it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -15,7 +15,7 @@ from epiframe.model import Model
 from epiframe.registry import find_model
 from epiframe.schema import Settings
 from epiframe.study.published import read_published
-from epiframe.study.scenarios import SweepSettings, scenarios
+from epiframe.study.scenarios import Scenario, SweepSettings, scenarios
 from epiframe.study.steps import STEPS, planned
 
 
@@ -25,6 +25,7 @@ class StudyTable(Settings):
     model: Any = None
     parameters: dict[str, Any] = Field(default_factory=dict)
     initial: dict[str, Any] = Field(default_factory=dict)
+    infected: tuple[str, ...] = ()
     published: dict[str, Any] = Field(default_factory=dict)
     fit: Any = None
     compare: Any = None
@@ -44,6 +45,7 @@ class Study:
         self.model: Model | None = None
         self.settings: dict[str, Any] = {}
         self.sweep: SweepSettings | None = None
+        self.scenarios: list[Scenario] = []
         with located(file=file), logging_reads() as self.inputs, Faults() as faults:
             top = StudyTable.read(table, faults)
             self.title = top.title
@@ -105,6 +107,8 @@ class Study:
             return
         with located("model"):
             base = find_model(top.model, self.folder)
+        if top.infected:
+            base = Model.from_table(base.to_dict() | {"infected": top.infected})
         swept = {
             name: value
             for name, value in (self.sweep.first_values() if self.sweep else {}).items()

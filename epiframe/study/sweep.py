@@ -37,7 +37,9 @@ def fitted_model(model: Model, results: Mapping[str, Any]) -> Model:
 
 
 def run_sweep(study: Study, base: Mapping[str, Result], checkpoints: Path | None) -> SweepResult:
-    """A fit is done once, and the scenarios are what-ifs on it; unless it is the only step, or `refit` is set."""
+    """A fit is done once, and the scenarios are what-ifs on it; unless it is the only step, or `refit` is
+    set.
+    """
     assert study.model is not None and study.sweep is not None
     refit = study.sweep.refit or set(study.settings) <= set(FITTING)
     settings = {name: own for name, own in study.settings.items() if refit or name not in FITTING}

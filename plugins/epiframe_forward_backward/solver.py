@@ -63,7 +63,8 @@ class ForwardBackward(ControlSolver):
                 )
             previous, steps = objective, 2 * steps
         raise NoSolutionError(
-            f"the forward-backward sweep did not converge with up to {MOST_STEPS} steps; the model may be stiff. "
+            f"the forward-backward sweep did not converge with up to {MOST_STEPS} steps; "
+            "the model may be stiff. "
             'Use backend = "casadi" or "pyomo"',
             policy,
         )

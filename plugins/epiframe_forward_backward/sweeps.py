@@ -82,7 +82,9 @@ class Sweeps:
         self._initial = problem.dynamic.initial_state(np.zeros(0))[:, None]
 
     def _derived_function(self) -> casadi.Function:
-        """(t, x, u, λ) -> the costates' rates, the control laws, what they gain in H, and the final costates."""
+        """(t, x, u, λ) -> the costates' rates, the control laws, what they gain in H, and the final
+        costates.
+        """
         problem, conditions, symbolic = self.problem, self.conditions, self.problem.dynamic.symbolic
         costates = casadi.SX.sym("costates", self.size)
         known = {"t": symbolic.t} | dict(zip(problem.model.compartments, symbolic.x.elements(), strict=False))
@@ -123,7 +125,9 @@ class Sweeps:
         )
 
     def backward(self, states: Array, controls: Array) -> tuple[Array, Array, float]:
-        """The costates at the edges, the controls that their laws ask for, and what those would gain to first order."""
+        """The costates at the edges, the controls that their laws ask for, and what those would gain to
+        first order.
+        """
         final = self._derived(self.edges[-1], states[:, -1], controls[:, -1, 1], 0)[3].full()
         reversed_steps = (
             part[:, ::-1] for part in (states[:, :-1], states[:, 1:], self.grid, _by_step(controls))

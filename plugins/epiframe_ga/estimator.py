@@ -65,7 +65,9 @@ class GeneticAlgorithm(Estimator):
 
 
 class _Fitness:
-    """The losses of a population, with a Runge-Kutta step that is halved until the accurate integrator agrees."""
+    """The losses of a population, with a Runge-Kutta step that is halved until the accurate integrator
+    agrees.
+    """
 
     def __init__(self, problem: FitProblem) -> None:
         self.problem, self.steps, self.evaluations = problem, FEWEST_STEPS, 0
@@ -82,7 +84,8 @@ class _Fitness:
             self.steps *= 2
             losses = self(population)
         raise NoSolutionError(
-            f"with {MOST_STEPS} Runge-Kutta steps, the loss is still not finite or not accurate; the model may be stiff. "
+            f"with {MOST_STEPS} Runge-Kutta steps, the loss is still not finite or not accurate; "
+            "the model may be stiff. "
             'Narrow the bounds, or use backend = "shooting"'
         )
 

@@ -5,6 +5,7 @@ and mutation move along the differences between members, which line up with the 
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.plugin import Array
 
@@ -12,7 +13,7 @@ BLEND = 0.75
 RESET_SHARE = 0.1
 
 
-def select(losses: Array, random: np.random.Generator) -> Array:
+def select(losses: Array, random: np.random.Generator) -> NDArray[np.intp]:
     """Parents in proportion to their relative fitness.
 
     Fitness falls linearly with rank. Taken as 1/loss it would be undefined for a log-likelihood, and all
@@ -41,7 +42,9 @@ def mutate(
 
 
 def within_bounds(children: Array, parents: Array, random: np.random.Generator) -> Array:
-    """A gene that leaves the cube lands between its parent and the bound; clipping would pile members up there."""
+    """A gene that leaves the cube lands between its parent and the bound; clipping would pile members up
+    there.
+    """
     bounded = np.clip(children, 0, 1)
     return np.where(
         bounded == children, children, bounded + random.uniform(size=children.shape) * (parents - bounded)

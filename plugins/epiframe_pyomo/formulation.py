@@ -132,7 +132,7 @@ class _Formulation:
     def _add_constraints(self) -> None:
         m, discrete = self.model, self.discrete
         m.path, m.final = core.Constraint(core.Any), core.Constraint(core.Any)
-        imposed = [
+        imposed: list[tuple[Any, ...]] = [
             (m.path, (row, point), constraint, point, equal)
             for row, (constraint, (points, equalities)) in enumerate(
                 zip(self.problem.pointwise, discrete.path_points, strict=True)

@@ -65,7 +65,9 @@ class Executable:
     def solve(
         self, model: Any, options: Mapping[str, Any], start: Mapping[Any, float] | None = None
     ) -> Outcome:
-        """Starts without multipliers: those of the constraints are of little use without those of the bounds."""
+        """Starts without multipliers: those of the constraints are of little use without those of the
+        bounds.
+        """
         from pyomo.environ import SolverFactory, check_optimal_termination
 
         if model.component("dual") is None:

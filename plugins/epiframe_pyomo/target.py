@@ -20,7 +20,10 @@ def _unary(name: str) -> Callable[[Any], Any]:
 
 
 def _comparison(compare: Callable[[Any, Any], bool], sign: int) -> Callable[[Any, Any], Any]:
-    """A condition is worth 0 or 1. CasADi reads no if-then-else from an NL file, so a step is built of abs."""
+    """A condition is worth 0 or 1.
+
+    CasADi reads no if-then-else from an NL file, so a step is built of abs.
+    """
 
     def truth(left: Any, right: Any) -> Any:
         if _is_number(left) and _is_number(right):

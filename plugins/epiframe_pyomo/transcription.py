@@ -45,7 +45,7 @@ class PyomoTranscription(Transcription):
             ),
             [_member(m.final, row) for row in range(len(self.problem.final))],
         ]
-        start = {}
+        start: dict[Any, float] = {}
         if guess := discrete.multiplier_guess:
             for constraints, values in zip(
                 groups, (guess.initial, guess.defects.ravel(), *guess.path, guess.final), strict=True
@@ -74,4 +74,4 @@ def _values(component: Any) -> Array:
 
 
 def _member(component: Any, key: Any) -> Any:
-    return component[key] if key in component else None
+    return component[key] if key in component else None  # noqa: SIM401 (components have no get)

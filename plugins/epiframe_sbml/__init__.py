@@ -13,7 +13,8 @@ def _part(name: str) -> Any:
         return import_module(f"epiframe_sbml.{name}")
     except ModuleNotFoundError as error:
         raise InputError(
-            f'SBML and PEtab need the sbml extra ({error.name} is missing); install it with pip install ".[sbml]"'
+            f"SBML and PEtab need the sbml extra ({error.name} is missing); "
+            'install it with pip install ".[sbml]"'
         ) from None
 
 

@@ -82,7 +82,8 @@ def _joined(operator: str, operands: list[Expr]) -> Expr:
 
 def _piecewise(*parts: Expr) -> Expr:
     if len(parts) % 2 == 0:
-        # With no `otherwise`, the value is undefined outside the pieces; 0/0 makes that an error if it is ever reached.
+        # With no `otherwise`, the value is undefined outside the pieces; 0/0 makes that an error if it is
+        # ever reached.
         parts = (*parts, Number(0.0) / 0)
     return (
         _value(parts[0])
@@ -165,7 +166,8 @@ class _Reader:
 
 
 def _children(node: Any) -> list[Any]:
-    kind, later = node.getType(), []
+    kind = node.getType()
+    later: list[Any] = []
     while kind in _VARIADIC and node.getNumChildren() and node.getChild(0).getType() == kind:
         later[:0] = [node.getChild(k) for k in range(1, node.getNumChildren())]
         node = node.getChild(0)

@@ -69,7 +69,8 @@ def _load(path: Path) -> tuple[Any, Any, Path]:
         raise
     except (yaml.YAMLError, LookupError, TypeError, ValueError, RecursionError) as error:
         raise InputError(
-            f"is not a PEtab problem with one SBML model and its four tables ({type(error).__name__}: {error})"
+            f"is not a PEtab problem with one SBML model and its four tables ({type(error).__name__}: "
+            f"{error})"
         ) from None
     tables = {
         f"{kind}_df": pd.concat(
@@ -95,13 +96,22 @@ def _table(kind: str, path: Path) -> Any:
         raise InputError(f"is not a tab-separated PEtab {kind} table: {error}", file=path) from None
 
 
+class _Listener(logging.Handler):
+    """petab reports what it finds wrong by logging it."""
+
+    def __init__(self, faults: Faults) -> None:
+        super().__init__(logging.ERROR)
+        self.faults = faults
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() != "Not OK":
+            self.faults.add(f"is not valid PEtab: {record.getMessage()}")
+
+
 def _lint(problem: Any) -> None:
     with Faults() as faults, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        listener, logger = logging.Handler(logging.ERROR), logging.getLogger("petab")
-        listener.emit = lambda record: (
-            record.getMessage() == "Not OK" or faults.add(f"is not valid PEtab: {record.getMessage()}")
-        )  # type: ignore[method-assign, assignment, return-value, func-returns-value]
+        listener, logger = _Listener(faults), logging.getLogger("petab")
         logger.addHandler(listener)
         try:
             petab.lint_problem(problem)

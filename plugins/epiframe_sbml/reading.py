@@ -19,7 +19,10 @@ LARGEST_FILE, DEEPEST_XML = 50_000_000, 300
 
 @dataclass
 class Content:
-    """An SBML model's mathematics. `constants` and `initial` may still refer to things that change over time."""
+    """An SBML model's mathematics.
+
+    `constants` and `initial` may still refer to things that change over time.
+    """
 
     initial: dict[str, Expr] = field(default_factory=dict)
     constants: dict[str, Expr] = field(default_factory=dict)
@@ -123,7 +126,8 @@ def read_document(path: Path) -> Any:
         for package in (document.getPlugin(k).getPackageName() for k in range(document.getNumPlugins())):
             if package not in ("layout", "render", "groups", "l3v2extendedmath"):
                 faults.add(
-                    f"uses the SBML package '{package}', which is not supported; flatten the model to SBML core"
+                    f"uses the SBML package '{package}', which is not supported; "
+                    "flatten the model to SBML core"
                 )
     return document
 

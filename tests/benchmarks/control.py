@@ -49,9 +49,9 @@ def peer_times(problem, optimum, accuracy, variants, repeats):
 
 def small_problems(_):
     scripts = {
-        f"Opti, {'linear' if linear else 'constant'} controls, degree {degree}{', expanded' * expand}": partial(
-            peers.opti, degree=degree, linear=linear, expand=expand
-        )
+        (
+            f"Opti, {'linear' if linear else 'constant'} controls, degree {degree}{', expanded' * expand}"
+        ): partial(peers.opti, degree=degree, linear=linear, expand=expand)
         for linear, degree in ((0, 2), (1, 2), (1, 3))
         for expand in (False, True)
     }
@@ -91,7 +91,9 @@ def small_problems(_):
 
 
 def age_structure(arguments):
-    """From the files given, or else made up: sixteen groups who mix with their own age and with their parents'."""
+    """From the files given, or else made up: sixteen groups who mix with their own age and with their
+    parents'.
+    """
     if arguments.contacts:
         contacts, population = (
             np.array(Grid(Path(path), None, None, None).matrix())

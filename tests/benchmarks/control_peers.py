@@ -12,7 +12,9 @@ IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-8, "mumps_permuting_scaling": 
 
 @dataclass
 class Problem:
-    """Well scaled by hand. `parts(x, u)` gives the rates, the running cost, and an excess that must stay below 0."""
+    """Well scaled by hand. `parts(x, u)` gives the rates, the running cost, and an excess that must stay
+    below 0.
+    """
 
     parts: Callable
     initial: np.ndarray

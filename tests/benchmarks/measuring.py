@@ -12,7 +12,9 @@ ROOT = Path(__file__).parents[2]
 
 @dataclass
 class Row:
-    """`ratio` is the peer's time over ours, which should reach `target`; with `at_most`, it should stay below."""
+    """`ratio` is the peer's time over ours, which should reach `target`; with `at_most`, it should stay
+    below.
+    """
 
     work: str
     ours: str
@@ -26,7 +28,10 @@ class Row:
             return f"| {self.work} | {self.ours} | {self.beside} | {self.ratio:.3g}× | none | |"
         met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
         target = f"{'at most ' * self.at_most}{self.target:g}×"
-        return f"| {self.work} | {self.ours} | {self.beside} | {self.ratio:.3g}× | {target} | {'met' if met else '**missed**'} |"
+        return (
+            f"| {self.work} | {self.ours} | {self.beside} | {self.ratio:.3g}× | {target} | "
+            f"{'met' if met else '**missed**'} |"
+        )
 
 
 def faster(work, ours, peer, seconds, target):
@@ -49,7 +54,10 @@ def best_time(work, repeats=5):
 
 def in_fresh_process(module, function, *arguments):
     """The result of `function`, and the process's peak memory in MB."""
-    script = f"import json, sys, {module}, measuring; print(json.dumps([{module}.{function}(*json.loads(sys.argv[1])), measuring.peak_memory()]))"
+    script = (
+        f"import json, sys, {module}, measuring; "
+        f"print(json.dumps([{module}.{function}(*json.loads(sys.argv[1])), measuring.peak_memory()]))"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script, json.dumps(arguments)],
         cwd=Path(__file__).parent,

@@ -15,18 +15,30 @@ def math(formula):
 
 def sbml(extra="", law="halved(k)*A*room*piecewise(0, time > 2, 1)"):
     """Two molecules of B for each of A, in a room of size 4; and a dose that accumulates."""
-    return f"""<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model id="toy">
-    <listOfFunctionDefinitions><functionDefinition id="halved">{math("lambda(x, x/2)")}</functionDefinition></listOfFunctionDefinitions>
+    return f"""<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">
+    <model id="toy">
+    <listOfFunctionDefinitions>
+      <functionDefinition id="halved">{math("lambda(x, x/2)")}</functionDefinition>
+    </listOfFunctionDefinitions>
     <listOfCompartments><compartment id="room" size="4" constant="true"/></listOfCompartments>
     <listOfSpecies>
-      <species id="A" compartment="room" initialAmount="40" hasOnlySubstanceUnits="false" boundaryCondition="false" constant="false"/>
-      <species id="B" compartment="room" hasOnlySubstanceUnits="true" boundaryCondition="false" constant="false"/>
+      <species id="A" compartment="room" initialAmount="40" hasOnlySubstanceUnits="false"
+        boundaryCondition="false" constant="false"/>
+      <species id="B" compartment="room" hasOnlySubstanceUnits="true"
+        boundaryCondition="false" constant="false"/>
     </listOfSpecies>
     <listOfParameters>
-      <parameter id="k" value="1" constant="true"/><parameter id="t" value="0" constant="false"/><parameter id="both" constant="false"/>
+      <parameter id="k" value="1" constant="true"/>
+      <parameter id="t" value="0" constant="false"/>
+      <parameter id="both" constant="false"/>
     </listOfParameters>
-    <listOfInitialAssignments><initialAssignment symbol="B">{math("A/10")}</initialAssignment></listOfInitialAssignments>
-    <listOfRules><rateRule variable="t">{math("-log10(100)")}</rateRule><assignmentRule variable="both">{math("A + B")}</assignmentRule></listOfRules>
+    <listOfInitialAssignments>
+      <initialAssignment symbol="B">{math("A/10")}</initialAssignment>
+    </listOfInitialAssignments>
+    <listOfRules>
+      <rateRule variable="t">{math("-log10(100)")}</rateRule>
+      <assignmentRule variable="both">{math("A + B")}</assignmentRule>
+    </listOfRules>
     <listOfReactions><reaction id="split" reversible="false">
       <listOfReactants><speciesReference species="A" stoichiometry="1" constant="true"/></listOfReactants>
       <listOfProducts><speciesReference species="B" stoichiometry="2" constant="true"/></listOfProducts>
@@ -41,7 +53,10 @@ def test_import_against_the_closed_form(write):
     assert run.outputs["both"][0] == 11
 
 
-EVENT = f'<listOfEvents><event useValuesFromTriggerTime="true"><trigger initialValue="false" persistent="true">{math("time > 1")}</trigger></event></listOfEvents>'
+EVENT = (
+    '<listOfEvents><event useValuesFromTriggerTime="true"><trigger initialValue="false" '
+    f'persistent="true">{math("time > 1")}</trigger></event></listOfEvents>'
+)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +129,10 @@ def problem(write):
         "p.tsv",
         "parameterId\tparameterScale\tlowerBound\tupperBound\tnominalValue\testimate\nk\tlin\t0\t3\t0.4\t1\nscale\tlog10\t0.01\t100\t2\t1\nsd\tlog\t1e-4\t10\t0.1\t1\n",
     )
-    tables = "{condition_files: [c.tsv], measurement_files: [m.tsv], observable_files: [o.tsv], sbml_files: [model.xml]}"
+    tables = (
+        "{condition_files: [c.tsv], measurement_files: [m.tsv], observable_files: [o.tsv], sbml_files: "
+        "[model.xml]}"
+    )
     return write("problem.yaml", f"format_version: 1\nparameter_file: p.tsv\nproblems: [{tables}]\n")
 
 

@@ -38,7 +38,10 @@ def test_runge_kutta_is_of_fourth_order():
 
 
 def test_every_function_agrees_with_the_accurate_integrator():
-    rate = "sin(k*t)*cos(x) + tanh(x)/sqrt(1 + x^2) - log(2 + abs(x))^k + exp(-x) + min(x, k) - max(0.1, x) + if(x > 9 or t < k, 1, 0)"
+    rate = (
+        "sin(k*t)*cos(x) + tanh(x)/sqrt(1 + x^2) - log(2 + abs(x))^k + exp(-x) + min(x, k) - max(0.1, x) "
+        "+ if(x > 9 or t < k, 1, 0)"
+    )
     model = Model(compartments={"x": 1}, parameters={"k": 1}, equations={"x": rate})
     for k, found in zip((0.5, 1.5), simulate_many(model, {"k": [0.5, 1.5]}, [1, 3], 1e-9), strict=True):
         exact = epiframe.simulate(model.with_values({"k": k}), times=[1, 3]).states["x"]
@@ -93,7 +96,10 @@ def test_bad_arguments(parameters, times, says):
 
 
 def test_the_cache_survives_races_damage_and_a_place_it_cannot_write(tmp_path, monkeypatch):
-    script = "import epiframe as e; print(e.simulate_many(e.load_model('sir'), {'beta': [0.4]}, [9]).sum(axis=1).tolist())"
+    script = (
+        "import epiframe as e; print(e.simulate_many(e.load_model('sir'), {'beta': "
+        "[0.4]}, [9]).sum(axis=1).tolist())"
+    )
 
     def outputs(cache, count=1):
         monkeypatch.setenv("EPIFRAME_CACHE", str(cache))

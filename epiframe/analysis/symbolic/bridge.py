@@ -158,7 +158,9 @@ class _Printer:
         return flip, call("+", *(-expr if negative else expr for negative, expr in ordered))
 
     def _product(self, formula: Any) -> tuple[bool, Expr]:
-        negative, above, below = False, [], []
+        negative = False
+        above: list[Expr] = []
+        below: list[Expr] = []
         for factor in _multiplicands(formula):
             if factor.is_Number:
                 negative ^= bool(factor < 0)

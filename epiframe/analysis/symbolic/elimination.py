@@ -17,7 +17,10 @@ class Stuck(Exception):
 
 @dataclass(frozen=True)
 class Solution:
-    """`steps` give each unknown from those after it. `free` are undetermined, or else a root of `polynomial`."""
+    """`steps` give each unknown from those after it.
+
+    `free` are undetermined, or else a root of `polynomial`.
+    """
 
     steps: tuple[tuple[Any, Any], ...]
     free: tuple[Any, ...]
@@ -33,7 +36,10 @@ class Solution:
 def solutions(
     equations: Sequence[Any], unknowns: Sequence[Any], last: Sequence[Any] = ()
 ) -> Iterator[Solution]:
-    """Every solution with no negative unknown is among these, if symbols are positive and generic. `last` are kept longest."""
+    """Every solution with no negative unknown is among these, if symbols are positive and generic.
+
+    `last` are kept longest.
+    """
     numerators = [sympy.together(equation).as_numer_denom()[0] for equation in equations]
     symbols = sorted(set().union(*(item.free_symbols for item in numerators)) - set(unknowns), key=str)
     ring = sympy.ring([*unknowns, *symbols], sympy.QQ)[0]
@@ -91,28 +97,13 @@ class _Eliminator:
             for slope in [equation.coeff_wrt(k, 1)]
         ]
         best = min(choices, default=None)
-        for position, equation in enumerate(equations):
-            # The cheap split: an unknown that divides every term is zero, or can be divided out.
-            for k in (
-                k for k in self._unknowns(equation) if len(equation) > 1 and not equation.coeff_wrt(k, 0)
-            ):
-                for factor in (self.ring.gens[k], equation.exquo(self.ring.gens[k])):
-                    yield from self.solve(
-                        [factor, *equations[:position], *equations[position + 1 :]], left, steps
-                    )
-                return
-        if best is None or best[0] or best[1]:
-            for position, equation in enumerate(equations):
-                if (
-                    len(factors := self._factors(equation)) != 1
-                    or factors[0].degrees()[: self.count] != equation.degrees()[: self.count]
-                ):
-                    for factor in factors:
-                        yield from self.solve(
-                            [factor, *equations[:position], *equations[position + 1 :]], left, steps
-                        )
-                    return
-        if best is not None:
+        if split := self._split(equations, thoroughly=best is None or best[0] or best[1]):
+            position, factors = split
+            for factor in factors:
+                yield from self.solve(
+                    [factor, *equations[:position], *equations[position + 1 :]], left, steps
+                )
+        elif best is not None:
             yield from self._substituted(equations, best[-2], best[-1], left, steps)
         elif len(left) == len(equations) == 1:
             yield Solution(steps, (symbols[left[0]],), equations[0].as_expr())
@@ -120,6 +111,21 @@ class _Eliminator:
             yield from self.solve([equations[0].gcd(equations[1]), *equations[2:]], left, steps)
         else:
             raise Stuck
+
+    def _split(self, equations: list[Any], thoroughly: bool) -> tuple[int, list[Any]] | None:
+        """An equation that falls into factors.
+
+        An unknown that divides every term is cheap to spot; the rest are not.
+        """
+        for position, equation in enumerate(equations):
+            for k in self._unknowns(equation):
+                if len(equation) > 1 and not equation.coeff_wrt(k, 0):
+                    return position, [self.ring.gens[k], equation.exquo(self.ring.gens[k])]
+        for position, equation in enumerate(equations if thoroughly else ()):
+            degrees = [factor.degrees()[: self.count] for factor in self._factors(equation)]
+            if degrees != [equation.degrees()[: self.count]]:
+                return position, self._factors(equation)
+        return None
 
     def _substituted(
         self,

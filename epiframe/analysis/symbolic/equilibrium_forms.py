@@ -63,7 +63,9 @@ def isolated_equilibria(bridge: Bridge, laws: Array) -> list[list[float]]:
 def closed_forms(
     bridge: Bridge, laws: Array, equilibria: Sequence[Array]
 ) -> list[tuple[dict[str, str], str]]:
-    """For each equilibrium: the formulas that reproduce it, and the polynomial that they take a root of, if any."""
+    """For each equilibrium: the formulas that reproduce it, and the polynomial that they take a root of, if
+    any.
+    """
     totals, more = _initial_totals(bridge, laws), {}
     for row, law in enumerate(laws):
         # A total that the model has a name for goes by that name.

@@ -94,7 +94,9 @@ class DiseaseFree:
         return R0Form(self._r0(f, v), *texts)
 
     def _r0(self, f: Any, v: Any) -> str | None:
-        """Each total rate of leaving a compartment stays one bracket, as authors keep it, unless multiplying out is shorter."""
+        """Each total rate of leaving a compartment stays one bracket, as authors keep it, unless
+        multiplying out is shorter.
+        """
         brackets = {entry: sympy.Dummy(real=True) for entry in v.diagonal() if entry.is_Add}
         restore = {dummy: entry for entry, dummy in brackets.items()}
         short = v.copy()

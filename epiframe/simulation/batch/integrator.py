@@ -28,10 +28,11 @@ LOCAL_SHARE = 0.2
 
 @dataclass(frozen=True)
 class BatchIntegrator:
-    """With `steps`, classical Runge-Kutta with at least that many over the horizon; else error control at `rtol`.
+    """With `steps`, classical Runge-Kutta with at least that many over the horizon; else error control at
+    `rtol`.
 
-    Below `floor` times the smallest initial value, errors count absolutely. With `give_up_after`, a sample that
-    needs more steps is NaN, and is not handed to CVODES.
+    Below `floor` times the smallest initial value, errors count absolutely. With `give_up_after`, a sample
+    that needs more steps is NaN, and is not handed to CVODES.
     """
 
     system: System
@@ -52,7 +53,8 @@ class BatchIntegrator:
         return Integrator(self.system, rtol=max(self.rtol / 1e3, 1e-12), searching=True)
 
     def states(self, start: float, times: Array, inputs: Array, out: Array | None = None) -> Array:
-        """States [time, state, sample] for `inputs[input, sample]`, at ascending `times[time]` or `times[time, sample]`.
+        """States [time, state, sample] for `inputs[input, sample]`, at ascending `times[time]` or
+        `times[time, sample]`.
 
         A sample that cannot be integrated is NaN throughout. `out` may be a view in any memory order.
         """

@@ -193,7 +193,9 @@ class _Kernel:
         return step * reduce(Lanes.__add__, ratios)
 
     def _growth(self, error: Lanes) -> Lanes:
-        """0.85·error^(−3/16), within 0.1 and 6: near the usual fifth root, but from square roots, which vectorise."""
+        """0.85·error^(−3/16), within 0.1 and 6: near the usual fifth root, but from square roots, which
+        vectorise.
+        """
         eighth = reduce(lambda value, _: self.code.intrinsic("sqrt", value), range(3), error)
         factor = 0.85 / (eighth * self.code.intrinsic("sqrt", eighth))
         return (factor > 0.1).choose(least(factor, 6), 0.1)

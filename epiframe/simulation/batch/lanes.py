@@ -152,7 +152,7 @@ class Code:
         functions: dict[str, Callable[..., Lanes]] = {
             name: named(name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")
         }
-        functions |= {"^": named("pow"), "abs": abs, "min": least, "max": most}
+        functions |= {"^": named("pow"), "abs": named("fabs"), "min": least, "max": most}
         return Target(self.lanes, functions | {"and": Lanes.__and__, "or": Lanes.__or__, "if": Lanes.choose})
 
 

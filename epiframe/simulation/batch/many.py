@@ -21,7 +21,8 @@ def simulate_many(
     *,
     start: float = 0.0,
 ) -> Array:
-    """The states [sample, time, compartment], with each of `parameters` an array over the samples or one number.
+    """The states [sample, time, compartment], with each of `parameters` an array over the samples or one
+    number.
 
     The initial state holds at `start`. A sample that cannot be integrated is NaN, and a warning counts those.
     """

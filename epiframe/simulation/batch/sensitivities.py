@@ -20,7 +20,9 @@ def _slope(name: str) -> str:
 
 
 def tangent_system(system: System) -> System:
-    """The system with its derivative along a direction in the inputs, by the chain rule through each definition."""
+    """The system with its derivative along a direction in the inputs, by the chain rule through each
+    definition.
+    """
     algebra, moving = Algebra({}), {*system.rates, *system.inputs}
 
     def slope(expr: Expr) -> Expr:
@@ -45,7 +47,9 @@ def tangent_system(system: System) -> System:
 
 
 class Sensitivities:
-    """As `Integrator.sensitivities`, to which stiff runs and moving switches are left; otherwise ten times as fast."""
+    """As `Integrator.sensitivities`, to which stiff runs and moving switches are left; otherwise ten times
+    as fast.
+    """
 
     def __init__(self, general: Integrator) -> None:
         self.general, system = general, general.system
