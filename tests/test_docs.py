@@ -11,11 +11,16 @@ import pytest
 from epiframe.cli import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.relative_to(ROOT).as_posix(): path.read_text("utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))}
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
+    for path in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))
+}
 FENCE = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", sorted(name for name, text in PAGES.items() if re.search("```(console|python)", text)))
+@pytest.mark.parametrize(
+    "page", sorted(name for name, text in PAGES.items() if re.search("```(console|python)", text))
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "docs_page", module := ModuleType("docs_page"))

@@ -43,10 +43,12 @@ class ClosedForms:
         return self.seconds > 0 and len(self.model.compartments) <= MOST_COMPARTMENTS
 
     def r0(self, reproduction: Reproduction) -> "R0Form | None":
-        if not self.seconds or len(self.model.infected) > MOST_INFECTED:
-            self.notes += [
+        if not self.seconds:
+            return None
+        if len(self.model.infected) > MOST_INFECTED:
+            self.notes.append(
                 f"No formula for R0 is sought with more than {MOST_INFECTED} infected compartments."
-            ] * bool(self.seconds)
+            )
             return None
         from epiframe.analysis.symbolic.bridge import Bridge
         from epiframe.analysis.symbolic.r0_form import DiseaseFree

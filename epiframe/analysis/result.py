@@ -81,10 +81,12 @@ class AnalysisResult(Result):
 
     def _checks(self) -> list[str]:
         conditions = self.next_generation.conditions if self.next_generation else ()
-        checks = ["The split into F and V meets the conditions of van den Driessche and Watmough."] * (
-            bool(conditions) and all(item.holds for item in conditions)
-        )
-        return checks + ["The formula for R0 reproduces its numerical value."] * bool(self.r0_expression)
+        checks = []
+        if conditions and all(item.holds for item in conditions):
+            checks.append("The split into F and V meets the conditions of van den Driessche and Watmough.")
+        if self.r0_expression:
+            checks.append("The formula for R0 reproduces its numerical value.")
+        return checks
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [Text("R0 is not defined for this model.")]
@@ -169,7 +171,7 @@ class AnalysisResult(Result):
             or "every compartment is empty"
         )
         blocks.append(
-            Text(f"At the disease-free state{' (as shares)' * bool(self.disease_free_shares)}, {listing}.")
+            Text(f"At the disease-free state{' (as shares)' if self.disease_free_shares else ''}, {listing}.")
         )
         if len(parts.infected) <= LARGEST_MATRIX:
             blocks.append(Text(f"The rows and columns of F and V are {', '.join(parts.infected)}."))
@@ -215,10 +217,11 @@ class AnalysisResult(Result):
         ]
         blocks.append(Table("stability", "Stability", ("Equilibrium", "Verdict", "Eigenvalues"), rows))
         for k, (title, item) in enumerate(zip(titles, self.equilibria, strict=True), 1):
-            formulas = [("0", item.root_of)] * bool(item.root_of) + [
+            formulas = ([("0", item.root_of)] if item.root_of else []) + [
                 (f"{name}*", text) for name, text in item.formulas.items()
             ]
-            blocks += [Equations(f"equilibrium-{k}", f"Equilibrium {title}", formulas)] * bool(formulas)
+            if formulas:
+                blocks.append(Equations(f"equilibrium-{k}", f"Equilibrium {title}", formulas))
         if self.disease_free_polynomial:
             blocks.append(
                 Equations(
@@ -319,4 +322,4 @@ def _spectrum(roots: tuple[complex, ...]) -> str:
         for root in roots
         if root.imag >= 0
     ]
-    return ", ".join(texts[:8]) + ", ..." * (len(texts) > 8)
+    return ", ".join(texts[:8]) + (", ..." if len(texts) > 8 else "")

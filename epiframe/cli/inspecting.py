@@ -29,9 +29,8 @@ def list_plugins() -> None:
                 about = getattr(item, "title", "") or getattr(item, "summary", "")
             except InputError as error:
                 about = "(cannot be used)"
-                problems += [f"the plugin '{claims[0].plugin}' has a faulty {kind}: {error}"] * (
-                    len(claims) == 1
-                )
+                if len(claims) == 1:
+                    problems.append(f"the plugin '{claims[0].plugin}' has a faulty {kind}: {error}")
             rows.append((name, about, " and ".join(claim.plugin for claim in claims)))
         blocks += [Table(kind, f"{kind.capitalize()}s", ("Name", "About", "Plugin"), rows), Heading("")]
     print_blocks(blocks[:-1])
@@ -67,7 +66,7 @@ def check(
     else:
         warnings = slips(load_model(file))
     warn(warnings)
-    print(f"{file} is valid{f', with {len(warnings)} warning(s)' * bool(warnings)}.")
+    print(f"{file} is valid{f', with {len(warnings)} warning(s)' if warnings else ''}.")
 
 
 def data(

@@ -46,7 +46,9 @@ def overrides_from(sets: list[str] | None, bare_is_parameter: bool = False) -> d
             value = parse_toml(f"value = {text}")["value"]
         except InputError:
             value = text
-        overrides[f"parameters.{key}" if bare_is_parameter and "." not in key and not isinstance(value, list) else key] = value
+        if bare_is_parameter and "." not in key and not isinstance(value, list):
+            key = f"parameters.{key}"
+        overrides[key] = value
     return overrides
 
 
@@ -168,7 +170,11 @@ def _execute(
         from epiframe.results import Heading, Text
 
         print_blocks(
-            [*[Heading(result.title)] * bool(result.title), *map(Text, result._checks()), *result._blocks()]
+            [
+                *([Heading(result.title)] if result.title else []),
+                *map(Text, result._checks()),
+                *result._blocks(),
+            ]
         )
     warn(result.warnings)
     if folder:

@@ -53,9 +53,9 @@ class ControlResult(Result):
         checks, residual = self.verification, self.verification.minimum_principle_residual
         found = f"An independent integration confirms the optimal objective to {checks.objective_error:.1e}"
         found += f", and the constraints to {checks.constraint_violation:.1e}" if self.shadow_prices else ""
-        return [f"{found} (relative)."] + [f"The residual of the minimum principle is {residual:.1e}."] * (
-            residual is not None
-        )
+        if residual is None:
+            return [f"{found} (relative)."]
+        return [f"{found} (relative).", f"The residual of the minimum principle is {residual:.1e}."]
 
     def _blocks(self) -> list[Block]:
         how = ", ".join(filter(None, (self.method, self.solver)))
@@ -74,7 +74,7 @@ class ControlResult(Result):
         blocks += [
             Text(
                 f"{name} switches at t = "
-                f"{', '.join(number(time) for time in times[:20])}{', ...' * (len(times) > 20)}."
+                f"{', '.join(number(time) for time in times[:20])}{', ...' if len(times) > 20 else ''}."
             )
             for name, times in self.switches.items()
             if len(times)

@@ -98,7 +98,8 @@ def score(problem: ControlProblem, model: Model, end: float, optimum: float) -> 
         excess = call("abs", item.excess) if item.relation == "==" else item.excess
         limits[item.text] = excess if item.once else call("peak", excess), constraints[item.text].size
     for name, (lower, upper) in problem.limits.items():
-        beyond = [Name(name) - upper] * (upper < np.inf) + [lower - Name(name)] * (lower > -np.inf)
+        sides = (Name(name) - upper, upper), (lower - Name(name), lower)
+        beyond = [excess for excess, bound in sides if np.isfinite(bound)]
         if beyond and name not in model.controls:
             limits[f"the bounds of {name}"] = (
                 call("peak", call("max", 0, *beyond)),

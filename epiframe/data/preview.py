@@ -35,7 +35,7 @@ def preview(path: Path, columns: list[str], settings: DataSettings) -> tuple[Tim
     with located(file=path):
         names = [*map(str, settings.time or ()), *columns]
         table = find_table(read_sheet(path, names or ["date"], settings.sheet, settings.encoding), names)
-    remarks = [f"Columns: {', '.join(table.names[:30])}{', ...' * (len(table.names) > 30)}."]
+    remarks = [f"Columns: {', '.join(table.names[:30])}{', ...' if len(table.names) > 30 else ''}."]
     if settings.time is None and is_wide(table):
         columns = columns or [WIDE_VALUE]
     else:

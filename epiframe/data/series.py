@@ -203,7 +203,8 @@ class _Reader:
         self._refuse_repeats(groups)
         with located(f"column '{name}'"):
             mark, doubt = self._decimal_mark(position)
-        self.warnings += [f"in column '{name}', {doubt}"] * bool(doubt)
+        if doubt:
+            self.warnings.append(f"in column '{name}', {doubt}")
         cells = [row[position] for rows in groups.values() for row in rows]
         if mark == "," and any(isinstance(cell, str) and not cell.isdigit() for cell in cells):
             self.notes.append(f"Column '{name}' has {MARKS[mark]}; a point marks thousands.")

@@ -82,10 +82,12 @@ class LocalEstimator(Estimator):
                 "Narrow the bounds, or try another backend"
             )
         spent = list(accumulate((item.evaluations for item in solved), initial=screened))
-        lonely = ["only one start reached the best optimum, so a better one may exist; raise `starts`"] * (
-            agreeing == 1 < len(outcomes)
+        lonely = (
+            ["only one start reached the best optimum, so a better one may exist; raise `starts`"]
+            if agreeing == 1 < len(outcomes)
+            else []
         )
-        failed = f", and {len(outcomes) - len(solved)} failed" * (len(solved) < len(outcomes))
+        failed = f", and {len(outcomes) - len(solved)} failed" if len(solved) < len(outcomes) else ""
         return replace(
             best,
             evaluations=spent[-1],

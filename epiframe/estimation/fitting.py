@@ -112,7 +112,7 @@ def _problem(model: Model | None, settings: FitSettings, folder: Path) -> tuple[
             raise InputError("a fit needs a model, or a `petab` problem")
         return problem_from_data(model, settings, folder)
     if clashing := [
-        *(["model"] * (model is not None)),
+        *(["model"] if model is not None else []),
         *sorted(settings.model_fields_set & _DESCRIBING_THE_PROBLEM),
     ]:
         raise InputError(

@@ -194,7 +194,7 @@ class FitResult(Result):
             Curve(curve.time, curve.mean, "fitted", colour=0),
             Curve(self.time, self.observed[name], "observed", "points", colour=1),
         ]
-        return layers + [Guide("x", last, "forecast begins")] * bool(curve.time[-1] > last)
+        return layers + ([Guide("x", last, "forecast begins")] if curve.time[-1] > last else [])
 
 
 def convergence_panel(histories: Mapping[str, Array]) -> Panel:

@@ -34,7 +34,9 @@ def start_points(
             for values in problem.from_unit(problem.random_points(random, TRIALS))
         ]
         loss, values = min(trials, key=lambda trial: trial[0])
-        points, cost = points + [values] * bool(np.isfinite(loss)), cost + TRIALS
+        cost += TRIALS
+        if np.isfinite(loss):
+            points.append(values)
     if not points:
         raise NoSolutionError(
             f"the loss is not finite at any of {cost} points within the bounds: {why_not_finite(problem)}"

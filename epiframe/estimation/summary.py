@@ -103,9 +103,11 @@ def _intervals(
     if settings.intervals == "profile":
         found = profiles(optimum)
         better = min(profile.drop.min() for profile in found) < -0.05
-        worries = [
-            "a profile found a better fit than the estimate; raise `starts`, and trust neither"
-        ] * bool(better)
+        worries = (
+            ["a profile found a better fit than the estimate; raise `starts`, and trust neither"]
+            if better
+            else []
+        )
         return np.array([profile.interval for profile in found]), found, None, worries
     if settings.intervals == "bootstrap":
         resampled = bootstrap(optimum, settings.resamples)
@@ -115,7 +117,7 @@ def _intervals(
             intervals,
             [],
             resampled,
-            [f"{failed} of {settings.resamples} bootstrap refits failed"] * bool(failed),
+            [f"{failed} of {settings.resamples} bootstrap refits failed"] if failed else [],
         )
     return optimum.wald_intervals(noise_unknowns(optimum.problem)), [], None, []
 
@@ -185,7 +187,7 @@ def _doubts(optimum: Optimum, verdicts: dict[str, Verdict], scores: list[Array])
     """Reasons not to take the estimates or their intervals at face value."""
     problem = optimum.problem
     doubts = [
-        f"{name} is {'fixed ' * (verdict.kind == 'only in combination')}{verdict}"
+        f"{name} is {'fixed ' if verdict.kind == 'only in combination' else ''}{verdict}"
         for name, verdict in verdicts.items()
         if verdict.kind != "identifiable"
     ]

@@ -80,9 +80,8 @@ class Notation:
             starts_with_digit = isinstance(
                 next(node for node in walk(factor) if not isinstance(node, Operation)), Number
             )
-            pieces += [self.operator("*" if starts_with_digit and binding(factor) >= _POWER else " ")] * (
-                position > 0
-            )
+            if position > 0:
+                pieces.append(self.operator("*" if starts_with_digit and binding(factor) >= _POWER else " "))
             pieces.append(self.formula(factor) if leading_sign else self._within(factor, _PRODUCT))
         return self.row(pieces)
 

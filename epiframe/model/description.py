@@ -13,9 +13,13 @@ LONGEST_LIST, MOST_BOXES, LONGEST_RATE = 40, 24, 20
 
 def describe(model: Model) -> list[Block]:
     flows = {name: flow.rate for name, flow in model.flows.items()}
-    facts = [model.title, f"Source: {model.source}" * bool(model.source), f"Time is in {model.time_unit}s"]
-    facts += [f"Compartments are in {model.population_unit}" * bool(model.population_unit)]
-    facts += [f"{group}: {', '.join(labels)}" for group, labels in model.groups.labels.items()]
+    facts = [
+        model.title,
+        f"Source: {model.source}" if model.source else "",
+        f"Time is in {model.time_unit}s",
+        f"Compartments are in {model.population_unit}" if model.population_unit else "",
+        *(f"{group}: {', '.join(labels)}" for group, labels in model.groups.labels.items()),
+    ]
     blocks: list[Block] = [Text(" ".join(f"{fact.rstrip('.')}." for fact in facts if fact)), *_diagram(model)]
     shown = _representatives(model.compartments)
     if len(shown) < len(model.compartments):
@@ -53,15 +57,16 @@ def describe(model: Model) -> list[Block]:
         ("controls", ("Control", "Meaning", "Default", "Bounds", "Unit"), controls),
     ):
         kept = [k for k in range(len(columns)) if any(row[k] != "" for row in rows)]
-        blocks += [
-            Table(
-                name,
-                name.title(),
-                [columns[k] for k in kept],
-                [[row[k] for k in kept] for row in rows],
-                len(rows) > LONGEST_LIST,
+        if rows:
+            blocks.append(
+                Table(
+                    name,
+                    name.title(),
+                    [columns[k] for k in kept],
+                    [[row[k] for k in kept] for row in rows],
+                    len(rows) > LONGEST_LIST,
+                )
             )
-        ] * bool(rows)
     return blocks
 
 
@@ -94,6 +99,6 @@ def _diagram(model: Model) -> list[Block]:
         (source, target, " + ".join(rates)) for (source, target), rates in arrows.items() if source != target
     ]
     infected = [str(family(name)) for name in model.infected]
-    return [
-        Diagram("diagram", "Compartments and flows; the infected are shaded", boxes, infected, labelled)
-    ] * (len(boxes) <= MOST_BOXES)
+    if len(boxes) > MOST_BOXES:
+        return []
+    return [Diagram("diagram", "Compartments and flows; the infected are shaded", boxes, infected, labelled)]

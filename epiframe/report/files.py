@@ -65,7 +65,7 @@ def _with_file_names(sections: dict[str, list[Block]]) -> Iterator[tuple[str, Bl
                 stem = next(
                     name
                     for k in range(1, 10**6)
-                    if ((name := stem + f"-{k}" * (k > 1)).lower(), drawn) not in taken
+                    if ((name := stem + (f"-{k}" if k > 1 else "")).lower(), drawn) not in taken
                 )
                 taken.add((stem.lower(), drawn))
                 yield stem, block

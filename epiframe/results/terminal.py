@@ -30,7 +30,7 @@ def show(blocks: Iterable[Block], console: Console) -> None:
                 console.print(
                     _plain(
                         f"  {left} {block.relation} "
-                        f"{right[:LONGEST_FORMULA]}{' ...' * (len(right) > LONGEST_FORMULA)}"
+                        f"{right[:LONGEST_FORMULA]}{' ...' if len(right) > LONGEST_FORMULA else ''}"
                     ),
                     soft_wrap=True,
                 )

@@ -205,9 +205,10 @@ class SensitivityPlan:
             seed=settings.seed,
             captions=Captions.of(self.model),
             warnings=(
-                f"{failed.sum()} of {len(rows)} runs failed and are left out, which may bias the indices",
-            )
-            * bool(failed.any()),
+                (f"{failed.sum()} of {len(rows)} runs failed and are left out, which may bias the indices",)
+                if failed.any()
+                else ()
+            ),
         )
 
     def _natural(self, unit: Array) -> Array:

@@ -103,7 +103,7 @@ def published_blocks(entries: Sequence[Published]) -> list[Block]:
             _one_digit_more(entry),
             entry.agrees,
             _difference(entry),
-            *[entry.note] * noted,
+            *([entry.note] if noted else []),
         )
         for entry in entries
     ]
@@ -115,7 +115,7 @@ def published_blocks(entries: Sequence[Published]) -> list[Block]:
         Table(
             "values",
             "Published and computed",
-            ("Quantity", "Published", "Computed", "Agrees", "Off by", *["Note"] * noted),
+            ("Quantity", "Published", "Computed", "Agrees", "Off by", *(["Note"] if noted else [])),
             rows,
         ),
     ]

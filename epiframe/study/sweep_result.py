@@ -87,7 +87,7 @@ class SweepResult(Result):
 
     def _checks(self) -> list[str]:
         verified = any("control" in item.steps or "fit" in item.steps for item in self)
-        return ["Every scenario that has a result passed the same verification."] * verified
+        return ["Every scenario that has a result passed the same verification."] if verified else []
 
     def _blocks(self) -> list[Block]:
         swept = list(dict.fromkeys(name for item in self for name in item.parameters))
@@ -98,19 +98,19 @@ class SweepResult(Result):
         )
         failures = any(item.error for item in self)
         rows = [
-            [item.name] * named
+            ([item.name] if named else [])
             + [
                 value if isinstance(value := item.parameters.get(name), int | float | None) else str(value)
                 for name in swept
             ]
             + [item.headline.get(name, math.nan) for name in outcomes]
-            + [item.error or "solved"] * failures
+            + ([item.error or "solved"] if failures else [])
             for item in self
         ]
         table = Table(
             "comparison",
             "The scenarios compared",
-            ["Scenario"] * named + swept + outcomes + ["Status"] * failures,
+            (["Scenario"] if named else []) + swept + outcomes + (["Status"] if failures else []),
             rows,
             len(rows) > LONGEST_TABLE,
         )

@@ -94,10 +94,14 @@ def _iterate(
 
 def _refuse_what_it_cannot_do(problem: ControlProblem, conditions: Conditions) -> None:
     obstacles = [f"the constraint '{condition.text}'" for condition in problem.conditions]
-    obstacles += ["a peak() objective"] * bool(problem.dynamic.peaks)
-    obstacles += ["a free end"] * bool(problem.dynamic.free_end)
-    obstacles += ["hold"] * bool(problem.hold)
-    obstacles += ["several starts"] * (problem.starts > 1)
+    if problem.dynamic.peaks:
+        obstacles.append("a peak() objective")
+    if problem.dynamic.free_end:
+        obstacles.append("a free end")
+    if problem.hold:
+        obstacles.append("hold")
+    if problem.starts > 1:
+        obstacles.append("several starts")
     obstacles += [f"the linear (bang-bang) control '{name}'" for name in conditions.switching]
     obstacles += [f"the control '{name}', which has no explicit law" for name in conditions.stationarity]
     if not obstacles and len(conditions.costates) > len(problem.model.compartments):

@@ -172,8 +172,8 @@ class _Stack:
         groups = self.source.measurement_df.groupby("simulationConditionId", sort=False)
         for condition, measurements in groups:
             with located(f"condition '{condition}'"):
-                renamed = self._add_condition(str(condition), f"__{condition}" * (len(groups) > 1))
-                self._add_series(measurements, renamed, f" ({condition})" * (len(groups) > 1))
+                renamed = self._add_condition(str(condition), f"__{condition}" if len(groups) > 1 else "")
+                self._add_series(measurements, renamed, f" ({condition})" if len(groups) > 1 else "")
         unknowns = [
             Unknown(
                 name,
@@ -186,8 +186,10 @@ class _Stack:
         ]
         if not unknowns:
             raise InputError("no parameter has estimate = 1, so there is nothing to fit")
-        notes = ["the initialization priors are not used; starts are drawn within the bounds"] * _filled(
-            self.source.parameter_df, "initializationPriorType"
+        notes = (
+            ["the initialization priors are not used; starts are drawn within the bounds"]
+            if _filled(self.source.parameter_df, "initializationPriorType")
+            else []
         )
         return FitProblem(Model.from_table(head | self.table), unknowns, self.series, warnings=notes)
 
@@ -237,7 +239,7 @@ class _Stack:
                 bool(re.fullmatch(rf"{re.escape(identifier + suffix)}( \d+)?", item.name))
                 for item in self.series
             )
-            name = identifier + suffix + f" {repeats + 1}" * (repeats > 0)
+            name = identifier + suffix + (f" {repeats + 1}" if repeats > 0 else "")
             times, observed = (rows[column].to_numpy(float) for column in ("time", "measurement"))
             self.series.append(
                 Series(

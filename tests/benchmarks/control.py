@@ -91,9 +91,7 @@ def small_problems(_):
 
 
 def age_structure(arguments):
-    """From the files given, or else made up: sixteen groups who mix with their own age and with their
-    parents'.
-    """
+    """From the files given, or made up: sixteen groups who mix with their own age and their parents'."""
     if arguments.contacts:
         contacts, population = (
             np.array(Grid(Path(path), None, None, None).matrix())
@@ -142,7 +140,7 @@ def age_vaccination(arguments):
     assert abs(objective / optimum - 1) <= 1e-5
     variants = {
         f"Opti, degree {degree}": partial(peers.opti, degree=degree, linear=1, expand=True)
-        for degree in (2, 3)
+        for degree in (3, 4)
     }
     (seconds, peer), *_ = peer_times(
         peers.age_vaccination(contacts, population), optimum / population.sum(), 1e-5, variants, repeats=1

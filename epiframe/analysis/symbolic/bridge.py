@@ -93,7 +93,9 @@ def tidy(formula: Any) -> Any:
     """Factored, and with common factors drawn out inside the sums that remain."""
     coefficient, *factors = _factors(sympy.factor(formula))
     return sympy.Mul(
-        *([coefficient] * (coefficient != 1)), *(_collected(factor) for factor in factors), evaluate=False
+        *([coefficient] if coefficient != 1 else []),
+        *(_collected(factor) for factor in factors),
+        evaluate=False,
     )
 
 
@@ -169,8 +171,8 @@ class _Printer:
                     (abs(factor.p), factor.q) if simple else (float(f"{abs(float(factor)):.15g}"), 1)
                 )
                 above, below = (
-                    above + [Number(float(top))] * (top != 1),
-                    below + [Number(float(bottom))] * (bottom != 1),
+                    above + ([Number(float(top))] if top != 1 else []),
+                    below + ([Number(float(bottom))] if bottom != 1 else []),
                 )
                 continue
             base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)

@@ -191,7 +191,7 @@ class DiseaseFree:
                 "the conserved totals do not show as factors, or the model has a λ of its own"
             )
         bracketed = {text if text == "λ" else f"({text})": power for text, power in factors.items() if power}
-        return "*".join(text + f"^{power}" * (power > 1) for text, power in bracketed.items())
+        return "*".join(text + (f"^{power}" if power > 1 else "") for text, power in bracketed.items())
 
     def _factors_of(self, block: Any) -> list[str]:
         if block.rows == 1:
