@@ -11,8 +11,9 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from epiframe.results.blocks import Band, Bars, Chart, Curve, Diagram, Guide, Marks, Panel, Surface
 from epiframe.results.diagram import draw_diagram
@@ -25,6 +26,8 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "figure.constrained_layout.wspace": 0.06,
+    "figure.constrained_layout.hspace": 0.06,
     "legend.frameon": False,
     "legend.fontsize": 8,
     "lines.linewidth": 1.5,
@@ -114,14 +117,12 @@ def _panel(axes: Axes, panel: Panel) -> dict[str, Any]:
             )
         elif isinstance(layer, Bars):
             handle = _bars(axes, layer, bars)
+        elif isinstance(layer, Marks):
+            handle = _marks(axes, layer)
+        elif isinstance(layer, Guide):
+            handle = _guide(axes, layer)
         else:
-            handle = (
-                _marks(axes, layer)
-                if isinstance(layer, Marks)
-                else _guide(axes, layer)
-                if isinstance(layer, Guide)
-                else _surface(axes, layer)
-            )
+            handle = _surface(axes, layer)
         if handle is not None and layer.label:
             legend[layer.label[:60]] = handle
     for axis, log, set_scale in (
@@ -130,9 +131,20 @@ def _panel(axes: Axes, panel: Panel) -> dict[str, Any]:
     ):
         if log:
             set_scale("log")
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axis.set_minor_formatter(FuncFormatter(lambda *_: ""))
+            _label_log_axis(axis)
     return legend
+
+
+def _label_log_axis(axis: Axis) -> None:
+    """In plain numbers, and between the powers of ten where the range holds too few of those."""
+    low, high = sorted(axis.get_view_interval())
+    if high < 10 * low:
+        axis.set_major_locator(MaxNLocator(6))
+        axis.set_minor_locator(NullLocator())
+    elif high < 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _colour(chosen: int | None, position: int, count: int) -> Any:
@@ -189,7 +201,7 @@ def _surface(axes: Axes, layer: Surface) -> Any:
     # R0 soars where a rate of leaving nears zero; the colours are spent on the rest.
     low, high, top = float(values.min()), float(np.quantile(values.compressed(), 0.95)), float(values.max())
     capped = top > 1.5 * high > 1.5 * low
-    levels = mpl.ticker.MaxNLocator(14).tick_values(low, high if capped else top)
+    levels = MaxNLocator(14).tick_values(low, high if capped else top)
     filled = axes.contourf(
         layer.x, layer.y, values, levels=levels, cmap="viridis", extend="max" if capped else "neither"
     )

@@ -39,7 +39,7 @@ class SimulationResult(Result):
 
     def _headline(self) -> dict[str, float]:
         finals = {
-            f"final {name}": float(values[-1])
+            f"simulated final {name}": float(values[-1])
             for name, values in self.captions.summed(self._drawn.states).items()
         }
         return dict(self.measures) or finals
