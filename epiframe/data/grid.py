@@ -1,11 +1,12 @@
 """Tables with a label on every row: populations and contact matrices."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from epiframe.data.cells import Row, folded, read_sheet, shown
-from epiframe.data.layout import find_table, is_prose
-from epiframe.data.numbers import decimal_mark, readings
+from epiframe.data.cells import Cell, Row, folded, read_sheet, shown
+from epiframe.data.layout import Table, find_table, is_prose
+from epiframe.data.numbers import decimal_mark, is_missing, readings
 from epiframe.data.times import SUMMARY
 from epiframe.errors import InputError, located, unknown
 
@@ -21,7 +22,7 @@ class Grid:
         with located(file=path):
             table = find_table(read_sheet(path, (), sheet, encoding), ())
             self.delimiter = table.sheet.delimiter
-            self._rows = [row for row in table.rows if not is_prose(row) and not _is_total(row)]
+            self._rows = _data_rows(table)
             width = max((len(row.cells) for row in self._rows), default=0)
             used = [k for k in range(width) if any(row[k] != "" for row in self._rows)]
             numeric = [
@@ -63,6 +64,39 @@ class Grid:
                     f"'{shown(row[k])}' in column {k + 1} is not a number; correct it", f"row {row.number}"
                 )
         return [[readings(row[k])[mark] for k in positions] for row in self._rows]
+
+
+def _data_rows(table: Table) -> list[Row]:
+    """A lost row would be a lost group, so one that may be a note or data is refused."""
+    header, rows = table.header, [row for row in table.rows if not _is_total(row)]
+    above = [row for row in table.sheet.rows if row.number < header.number and not is_prose(row)]
+    if above and len(above[-1].cells) == len(header.cells) == 2 and _is_spoilt_number(header[1]):
+        raise InputError(
+            f"'{shown(header[1])}' in column 2 is not a number; correct it", f"row {header.number}"
+        )
+    plain = [row for row in rows if not is_prose(row)]
+    if not plain:
+        return rows
+    full = [row for row in rows if not is_prose(row) or _count_numbers(row) >= _count_numbers(plain[0]) > 0]
+    for row in full:
+        if row.number > plain[-1].number and _count_numbers(row) == 1 and not _is_marked_as_note(row):
+            raise InputError(
+                f"'{row}' may be a note or a row of the table; start a note with #, or shorten the label",
+                f"row {row.number}",
+            )
+    return [row for row in full if row.number <= plain[-1].number or not _is_marked_as_note(row)]
+
+
+def _count_numbers(row: Row) -> int:
+    return sum(bool(readings(cell)) for cell in row.cells)
+
+
+def _is_marked_as_note(row: Row) -> bool:
+    return str(row).startswith(("#", "*")) or ": " in str(row)
+
+
+def _is_spoilt_number(cell: Cell) -> bool:
+    return is_missing(cell) or bool(re.fullmatch(r"#.*|(?i:inf)|(?:about|ca\.?|[~<>]) ?[\d.,]+", shown(cell)))
 
 
 def _is_total(row: Row) -> bool:
