@@ -9,10 +9,12 @@ from pathlib import Path
 
 import control_peers as peers
 import numpy as np
-from measuring import Row, best_time, duration, faster, in_fresh_process
+from measuring import Row, best_time, faster, in_fresh_process
 
 import epiframe
+import epiframe_casadi
 from epiframe.data import Grid
+from epiframe.plugin import control_problem
 
 MESHES = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640, 896)
 TWO_STRAIN = {
@@ -31,17 +33,14 @@ TWO_STRAIN = {
 }
 
 
-def peer_times(problem, optimum, accuracy, variants, repeats):
+def peer_times(problem, optimum, accuracy, variants):
     """The `variants` of a script, fastest first, each on its own smallest sufficient mesh."""
     timed = []
     for name, script in variants.items():
         for intervals in MESHES:
             seconds, policy = best_time(partial(script, problem, intervals), 1)
-            objective, excess = problem.judged(policy)
-            if abs(objective / optimum - 1) <= accuracy and excess <= 10 * accuracy:
-                again = (
-                    best_time(partial(script, problem, intervals), repeats - 1)[0] if repeats > 1 else seconds
-                )
+            if abs(problem.judged(policy) / optimum - 1) <= accuracy:
+                again, _ = best_time(partial(script, problem, intervals), 4)
                 timed.append((min(seconds, again), f"{name}, {intervals} intervals"))
                 break
     return sorted(timed)
@@ -49,11 +48,11 @@ def peer_times(problem, optimum, accuracy, variants, repeats):
 
 def small_problems(_):
     scripts = {
-        (
-            f"Opti, {'linear' if linear else 'constant'} controls, degree {degree}{', expanded' * expand}"
-        ): partial(peers.opti, degree=degree, linear=linear, expand=expand)
-        for linear, degree in ((0, 2), (1, 2), (1, 3))
-        for expand in (False, True)
+        f"Opti, {shape} controls, degree {degree}{form}": partial(
+            peers.opti, degree=degree, linear=linear, expand=bool(form)
+        )
+        for shape, linear, degree in (("constant", 0, 2), ("linear", 1, 2), ("linear", 1, 3))
+        for form in ("", ", expanded")
     }
     scripts |= {
         f"rockit, {name}": partial(peers.rockit, collocation=name == "collocation")
@@ -80,7 +79,7 @@ def small_problems(_):
     for name, model, end, goal, problem, unit in cases:
         solve = partial(epiframe.optimal_control, model, end=end, minimize=goal)
         optimum = solve(backend="casadi", tolerance=1e-9).objective
-        timed = peer_times(problem, optimum / unit, 1e-6, scripts, repeats=3)
+        timed = peer_times(problem, optimum / unit, 1e-6, scripts)
         for backend, target in (("casadi", 10), ("pyomo", 2)):
             ours, result = best_time(partial(solve, backend=backend), 7)
             assert abs(result.objective / optimum - 1) <= 1e-6
@@ -128,29 +127,27 @@ def solve_age(contacts, population, tolerance):
     seconds, result = best_time(
         partial(epiframe.optimal_control, model, **settings, backend="casadi", tolerance=tolerance), 1
     )
-    return seconds, result.objective
+    edges = (
+        epiframe_casadi.epiframe_control_solvers()[0]
+        .solve(control_problem(model, **settings, tolerance=tolerance), {})
+        .policy.edges
+    )
+    return seconds, result.objective, edges.tolist()
 
 
 def age_vaccination(arguments):
+    """The peer is given the mesh that epiframe ends on, and only its NLP's objective must be right."""
     contacts, population = age_structure(arguments)
-    ((usual, optimum), memory), ((ours, objective), _) = (
-        in_fresh_process("control", "solve_age", contacts.tolist(), population.tolist(), tolerance)
-        for tolerance in (1e-6, 1e-5)
+    (ours, optimum, edges), memory = in_fresh_process(
+        "control", "solve_age", contacts.tolist(), population.tolist(), 1e-6
     )
-    assert abs(objective / optimum - 1) <= 1e-5
-    variants = {
-        f"Opti, degree {degree}": partial(peers.opti, degree=degree, linear=1, expand=True)
-        for degree in (3, 4)
-    }
-    (seconds, peer), *_ = peer_times(
-        peers.age_vaccination(contacts, population), optimum / population.sum(), 1e-5, variants, repeats=1
-    )
-    yield faster("Age vaccination (48 states, 16 controls) to 1e-5", ours, peer, seconds, 2)
-    yield Row(
-        "The same to 1e-6: memory",
-        f"{memory:.0f} MB, in {duration(usual)}",
-        "1000 MB",
-        memory / 1000,
-        1,
-        at_most=True,
-    )
+    script = partial(peers.opti_on_mesh, peers.age_vaccination(contacts, population), np.array(edges))
+    for degree in range(2, 6):
+        seconds, objective = best_time(partial(script, degree), 1)
+        if abs(objective * population.sum() / optimum - 1) <= 1e-6:
+            break
+    else:
+        raise AssertionError("the peer never reaches the accuracy")
+    peer = f"Opti, degree {degree}, on epiframe's {len(edges) - 1} intervals"
+    yield faster("Age vaccination (48 states, 16 controls) to 1e-6", ours, peer, seconds, 2)
+    yield Row("The same: memory", f"{memory:.0f} MB", "1000 MB", memory / 1000, 1, at_most=True)

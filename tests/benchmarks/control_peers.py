@@ -22,7 +22,6 @@ class Problem:
     upper: np.ndarray
     guess: np.ndarray
     end: float
-    constrained: bool = False
 
     def function(self):
         x, u = casadi.SX.sym("x", len(self.initial)), casadi.SX.sym("u", len(self.lower))
@@ -38,8 +37,8 @@ class Problem:
         ).y
 
     def judged(self, policy):
-        """The objective and the worst excess under controls [control, interval, end], by SciPy."""
-        parts, state, worst = self.function(), np.append(self.initial, 0), -np.inf
+        """The objective under controls [control, interval, end], by SciPy."""
+        parts, state = self.function(), np.append(self.initial, 0)
         length = self.end / policy.shape[1]
         for first, last in policy.transpose(1, 2, 0):
 
@@ -51,18 +50,11 @@ class Problem:
                 (0, length),
                 state,
                 "DOP853",
-                np.linspace(0, length, 9),
                 rtol=1e-10,
                 atol=1e-12,
             )
             state = run.y[:, -1]
-            worst = max(
-                [
-                    worst,
-                    *(float(at(t, x)[2]) for t, x in zip(run.t, run.y.T, strict=True) if self.constrained),
-                ]
-            )
-        return state[-1], worst
+        return state[-1]
 
 
 def diphtheria():
@@ -129,7 +121,6 @@ def age_vaccination(contacts, population):
         np.full(count, 5.0),
         np.full(count, 0.3),
         180,
-        True,
     )
 
 
@@ -158,13 +149,9 @@ def opti(problem, intervals, degree, linear, expand):
             if linear
             else controls[:, k]
         )
-        rates, running, excess = parts(own[:, 1:], held)
+        rates, running, _ = parts(own[:, 1:], held)
         nlp.subject_to(casadi.vec(own @ slopes - length * rates) == 0)
         cost += length * running @ weights
-        if problem.constrained:
-            nlp.subject_to(excess <= 0)
-    if problem.constrained:
-        nlp.subject_to(parts(states[:, 0], controls[:, 0])[2] <= 0)
     nlp.minimize(cost)
     nlp.set_initial(
         states, problem.guessed_states(np.append(0, length * (np.arange(intervals)[:, None] + points)))
@@ -173,6 +160,36 @@ def opti(problem, intervals, degree, linear, expand):
     nlp.solver("ipopt", {"expand": expand, "print_time": False, "detect_simple_bounds": True}, IPOPT)
     found = nlp.solve().value(controls)
     return np.stack([found[:, :intervals], found[:, linear:]], axis=-1)
+
+
+def opti_on_mesh(problem, edges, degree):
+    """The objective by Radau collocation between the given edges, with a control at every point."""
+    nlp, parts, lengths = casadi.Opti(), problem.function(), np.diff(edges)
+    points = casadi.collocation_points(degree, "radau")
+    slopes, _, weights = casadi.collocation_coeff(points)
+    count = len(lengths) * degree
+    states, controls = nlp.variable(len(problem.initial), count + 1), nlp.variable(len(problem.lower), count)
+    nlp.subject_to(states[:, 0] == problem.initial)
+    nlp.subject_to(
+        nlp.bounded(np.tile(problem.lower, count), casadi.vec(controls), np.tile(problem.upper, count))
+    )
+    cost = 0
+    for k, length in enumerate(lengths):
+        own = states[:, k * degree : (k + 1) * degree + 1]
+        rates, running, excess = parts(own[:, 1:], controls[:, k * degree : (k + 1) * degree])
+        nlp.subject_to(casadi.vec(own @ slopes - length * rates) == 0)
+        nlp.subject_to(excess <= 0)
+        cost += length * running @ weights
+    nlp.minimize(cost)
+    nlp.set_initial(
+        states, problem.guessed_states(np.append(0, edges[:-1, None] + lengths[:, None] * points))
+    )
+    nlp.set_initial(controls, np.tile(problem.guess[:, None], count))
+    # With this many bounds, the barrier leaves the objective 2e-6 too high at the usual tolerance.
+    nlp.solver(
+        "ipopt", {"expand": True, "print_time": False, "detect_simple_bounds": True}, IPOPT | {"tol": 1e-9}
+    )
+    return nlp.solve().value(cost)
 
 
 def rockit(problem, intervals, collocation):

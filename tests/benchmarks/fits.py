@@ -140,31 +140,13 @@ def genetic_algorithm(_):
     )
 
 
-def by_pypesto(path, starts):
-    """Seconds to compile, seconds to optimise, and the best objective."""
-    import pypesto.optimize
-    import pypesto.petab
-
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        compiling, problem = best_time(
-            lambda: pypesto.petab.PetabImporter.from_yaml(path).create_problem(verbose=False), 1
-        )
-        np.random.seed(0)
-        optimizer = pypesto.optimize.FidesOptimizer(verbose=50)
-        seconds, result = best_time(
-            lambda: pypesto.optimize.minimize(problem, optimizer, starts, progress_bar=False), 1
-        )
-    return compiling, seconds, result.optimize_result.fval[0]
-
-
 def petab_problems(arguments):
     for path in arguments.petab if find_spec("pypesto") and find_spec("amici") else ():
         settings = FitSettings.read({"petab": path, "from_values": False, "starts": 20})
         with epiframe.workers(jobs=1):
             ours, result = best_time(lambda settings=settings: FitPlan(None, settings, Path()).run(), 1)
         (compiling, seconds, objective), _ = in_fresh_process(
-            "fits", "by_pypesto", str(Path(path).resolve()), 20
+            "petab_peer", "by_pypesto", str(Path(path).resolve()), 20
         )
         peer = f"pyPESTO and AMICI (to {objective:.3f}; {compiling:.0f} s of it compiling)"
         yield faster(
