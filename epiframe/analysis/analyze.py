@@ -10,6 +10,7 @@ from pydantic import Field, field_validator
 from epiframe.analysis.bifurcation import Bifurcation, bifurcation
 from epiframe.analysis.closed_forms import ClosedForms
 from epiframe.analysis.conditions import check_conditions
+from epiframe.analysis.counters import without_counters
 from epiframe.analysis.effective import effective_reproduction
 from epiframe.analysis.equilibria import Equilibrium, Landscape
 from epiframe.analysis.reproduction import NoReproductionNumber, Reproduction
@@ -72,7 +73,9 @@ class AnalysisPlan:
                     faults.add(
                         "needs constant rates, but these depend on time; freeze them with, say, at = 0", key
                     )
-            self.split = Split(model)
+            self.model = without_counters(model, self.time) if self.autonomous else model
+            self.counters = [name for name in model.compartments if name not in self.model.compartments]
+            self.split = Split(self.model)
             self.new_infections = self.split.new_infections
 
     def _varying(self, *names: str) -> Reproduction:
@@ -82,6 +85,11 @@ class AnalysisPlan:
         model, settings = self.model, self.settings
         self.warnings = list(self.split.remarks)
         self.notes: list[str] = []
+        if self.counters:
+            self.notes.append(
+                f"No rate depends on {', '.join(self.counters[:6])}, which may go on filling while the rest "
+                "of the model is at equilibrium. The analysis is of the rest."
+            )
         self.forms = ClosedForms(model, self.time, settings.symbolic_seconds)
         reproduction = Reproduction(
             model, [*model.parameters, *model.controls], self.time, relative=True, split=self.split
@@ -181,10 +189,10 @@ class AnalysisPlan:
                 states, self.forms.equilibria(landscape.laws, states), strict=True
             )
         ]
-        self.notes += _statements(self.model, equilibria, complete=exact is not None)
+        self.notes += _statements(equilibria, complete=exact is not None)
         sums = (
             total(
-                Name(name) if weight == 1 else weight * Name(name)
+                {1: Name(name), -1: -Name(name)}.get(weight, weight * Name(name))
                 for name, weight in zip(landscape.names, law.round(10).tolist(), strict=True)
                 if weight
             )
@@ -248,7 +256,7 @@ def _worries_about_r0(reproduction: Reproduction, without_index: list[str]) -> l
     return worries
 
 
-def _statements(model: Model, equilibria: list[Equilibrium], complete: bool) -> list[str]:
+def _statements(equilibria: list[Equilibrium], complete: bool) -> list[str]:
     statements = [
         "Exact elimination shows that there are no other equilibria."
         if complete
@@ -270,13 +278,5 @@ def _statements(model: Model, equilibria: list[Equilibrium], complete: bool) -> 
         statements.append(
             "An equilibrium has an eigenvalue with zero real part, so the linearisation does not "
             "decide its stability."
-        )
-    used = needed(model.rates.values(), model.formulas)
-    counters = [name for name in model.compartments if name not in used]
-    if counters and all(item.kind == "disease-free" for item in equilibria):
-        statements.append(
-            f"No rate depends on {', '.join(counters[:6])}, and nobody leaves: "
-            "while that fills, the model is not at rest. Leave it out to find an endemic state of the "
-            "rest."
         )
     return statements

@@ -154,7 +154,7 @@ class Landscape:
         families: set[bool] = set()
         for state in self.newton(np.vstack([hints, rested[fates == Fate.SETTLES], starts]), values):
             if self.admissible(state) and not any(self.same(state, other) for other in found):
-                endemic = bool(state[self.infected].any())
+                endemic = bool(state[self.infected].max(initial=0) > 1e-9 * self.scale.max())
                 if self.in_family(state, values):
                     if endemic in families:
                         continue

@@ -5,7 +5,7 @@ Once the order of these arcs is known, their junction times become unknowns and 
 """
 
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from epiframe.collocation.problem import DynamicProblem
 from epiframe.collocation.refinement import Checked
 from epiframe.results import Array
 
-AT_BOUND = 2e-3
+AT_BOUND, NEARLY_AT_BOUND = 2e-3, 3e-2
 ACTIVE = -1e-4
 # An arc of this many intervals or fewer is taken for the smear of a jump.
 SMEAR = 2
@@ -114,8 +114,26 @@ def _timeline(problem: DynamicProblem, coarse: Checked, control: int) -> list[tu
             timeline.append((_junction(values, edges, run.first, run.interior), run.label))
         else:
             timeline.append((edges[run.first], run.label))
+    if 0 < upper - lower < np.inf:
+        timeline = _with_saturation(timeline, runs, (values - lower) / (upper - lower), edges)
     timeline = [next(same) for _, same in groupby(timeline, key=lambda entry: entry[1])]
     return _with_braking(timeline, {row for row, _ in problem.tangencies}, edges)
+
+
+def _with_saturation(
+    timeline: list[tuple[float, Label]], runs: list[_Run], shares: Array, edges: Array
+) -> list[tuple[float, Label]]:
+    """An arc along a constraint that starts near the far bound may need a brief stay at that bound first."""
+    result = list(timeline)
+    for before, run in pairwise(runs):
+        if run.interior and run.label and not run.short and before.label in _OPPOSITE:
+            distance = shares[run.first : run.first + 2] - (before.label is Arc.LOWER)
+            if np.abs(distance).min() < NEARLY_AT_BOUND:
+                k = max(k for k, (time, _) in enumerate(result) if time <= edges[run.first + 1])
+                start = result[k][0]
+                width = (edges[run.first + 1] - edges[run.first]) / 3
+                result[k : k + 1] = [(start, _OPPOSITE[before.label]), (start + width, run.label)]
+    return result
 
 
 def _with_braking(

@@ -151,6 +151,8 @@ def _shadow_prices(problem: ControlProblem, solved: Solved) -> dict[str, float]:
     for item, multiplier, excess in zip(constraints, solved.solution.multipliers, excesses, strict=True):
         binds = excess > -1e-3 and abs(multiplier) * item.size > problem.tolerance * size
         prices[item.text] = -problem.sign * item.sense * multiplier if binds else 0.0
+    if (solved.verification.minimum_principle_residual or 0.0) > LARGE_RESIDUAL:
+        return {text: math.nan if price else 0.0 for text, price in prices.items()}
     return prices
 
 
@@ -167,7 +169,8 @@ def _worries(problem: ControlProblem, solved: Solved, floors: list[str]) -> list
     if (residual := solved.verification.minimum_principle_residual or 0.0) > LARGE_RESIDUAL:
         worries.append(
             f"the minimum principle holds only to {residual:.1e} of the objective; "
-            "the policy may not be optimal"
+            "the policy may not be optimal, its costates are unreliable, and no shadow price is given. "
+            "Constraints that bind at once and say the same are one cause: move one a little"
         )
     end, (earliest, latest) = solved.run.times[-1, -1], problem.ends
     if earliest < latest and min(end - earliest, latest - end) < 1e-5 * (latest - earliest):

@@ -1,8 +1,9 @@
 """The time column: which rows have a time, and what becomes of those that have none."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 
 from epiframe.data.cells import Cell, Row, as_cell, shown
 from epiframe.data.clock import Stamp
@@ -14,6 +15,8 @@ from epiframe.errors import InputError
 SUMMARY = re.compile(
     r"\b(total|jumlah|sum|summe|gesamt|insgesamt|totale|totaal|mean|average|rata-rata)\b", re.IGNORECASE
 )
+_WEEK_NAME = re.compile(r"(?i)week|minggu|pekan|woche|semaine|semana|kw|wk")
+_MONTH_NAME = re.compile(r"(?i)month|bulan|monat")
 # Days from the epoch to 1927 and to 2119: no other time column lies wholly between them.
 _SERIALS = (10_000, 80_000)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
@@ -31,9 +34,8 @@ class TimeColumn:
         limits: Sequence[Cell],
     ) -> None:
         self.positions = positions
-        self.weekly = len(positions) == 2 and bool(
-            re.search("(?i)week|minggu|woche|kw", table.names[positions[1]])
-        )
+        self.name = table.names[positions[-1]] if positions[-1] < len(table.names) else ""
+        self.weekly = bool(_WEEK_NAME.search(self.name))
         cells = list(dict.fromkeys(map(self.cell, table.rows)))
         numbers, dates = (
             sum(bool(readings(cell)) for cell in cells),
@@ -45,9 +47,7 @@ class TimeColumn:
             any(not readings(limit) for limit in limits) if limits else serial
         )
         if self.dated:
-            self.order = order or date_order(cells, lambda: table.other_cells(*positions))
-            in_doubt = any(date_readings(cell).keys() < {*ORDERS} for cell in cells if date_readings(cell))
-            self.form = f"dates, read {ORDERS[self.order]}" if in_doubt else "dates"
+            self.order, self.form = self._date_form(cells, order, lambda: table.other_cells(*positions))
         else:
             # A time of 1.250 is hardly ever a thousand and more.
             self.mark = (
@@ -66,6 +66,33 @@ class TimeColumn:
         self._known = {cell: self._read(cell) for cell in cells}
         self.dated |= self.numbers_as_dates
         self._drop_idle_hours()
+        self._refuse_restarting_count(table)
+
+    def _date_form(
+        self, cells: list[Cell], order: str | None, rest_of_file: Callable[[], Iterable[Cell]]
+    ) -> tuple[str, str]:
+        """How to read the dates, and the words for it. 2022-05 is a week if the header says so."""
+        dates = [found for cell in cells if (found := date_readings(cell))]
+        if any("weeks" in found and found["weeks"] != found.get("ymd") for found in dates):
+            order = order or ("weeks" if self.weekly else date_order(cells, rest_of_file))
+            return order, "ISO weeks" if order == "weeks" else "months"
+        order = order or date_order(cells, rest_of_file)
+        in_doubt = any(found.keys() < {*ORDERS} for found in dates)
+        return order, f"dates, read {ORDERS[order]}" if in_doubt else "dates"
+
+    def _refuse_restarting_count(self, table: Table) -> None:
+        """Weeks 40 to 52 and then 1 to 5 are a season, which sorting would tear apart."""
+        last = 52 if self.weekly else 12 if _MONTH_NAME.search(self.name) else None
+        timed = [(row, stamp) for row in table.rows if isinstance(stamp := self.stamp(row), float)]
+        falls = [(before, row, after) for (_, before), (row, after) in pairwise(timed) if after < before]
+        if last and len(falls) == 1 and len({stamp for _, stamp in timed}) == len(timed):
+            before, row, after = falls[0]
+            if before in (last, last + 1) and after <= 1 and timed[0][1] < before:
+                raise InputError(
+                    f"'{self.name}' starts again at {after:g} after {before:g}. Add a year column and set "
+                    f'time = ["year", "{self.name}"], or count on from {before + 1:g}',
+                    f"row {row.number}",
+                )
 
     def cell(self, row: Row) -> Cell:
         if len(self.positions) == 1:
@@ -128,6 +155,12 @@ def reason_to_skip(row: Row, time: Cell, has_numbers: bool, inside: bool) -> str
         return f"a note: {row}"
     if text == "":
         raise InputError("has numbers but no time; fill it in, or delete the row", f"row {row.number}")
+    if re.fullmatch(r"(?i)\d{4}-?W?53", text):
+        raise InputError(
+            f"{text[:4]} has no ISO week 53. For weeks counted another way, such as MMWR weeks, give "
+            "their dates",
+            f"row {row.number}",
+        )
     raise InputError(
         f"'{text}' cannot be read as a time like the others; correct it, or delete the row",
         f"row {row.number}",

@@ -92,7 +92,8 @@ class _Descent:
         discrete = DiscreteProblem(dynamic, mesh, guess, TOLERANCE / 10)
         solution = transcription.solve(discrete)
         self.iterations += solution.iterations
-        if not solution.converged:
+        # A close fit reaches the limit of floating point before IPOPT's tolerance, which is convergence too.
+        if not solution.converged and "too small" not in solution.message.lower():
             raise NoSolutionError(f"IPOPT said: {solution.message}", self.values)
         iterate = discrete.read(solution)
         self.values = np.where(problem.logs, problem.from_unit(iterate.inputs - 1), iterate.inputs)

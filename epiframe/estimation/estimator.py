@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from epiframe.errors import InputError, NoSolutionError, blaming
+from epiframe.errors import EpiframeError, InputError, NoSolutionError, blaming
 from epiframe.estimation.problem import FitProblem
-from epiframe.estimation.starts import start_points
+from epiframe.estimation.starts import CLEARLY_BETTER, challengers, start_points
 from epiframe.parallel import attempt_all
-from epiframe.results import Array
+from epiframe.results import Array, number
 
 # Left to itself, a multi-start adds rounds until this many starts agree on the best optimum.
 AGREEING, MOST_ROUNDS = 3, 4
@@ -58,29 +58,32 @@ class LocalEstimator(Estimator):
 
     def estimate(self, problem: FitProblem, options: Mapping[str, Any]) -> Estimate:
         per_round = problem.starts or 2 + 2 * len(problem.unknowns)
-        random, outcomes, screened = np.random.default_rng(problem.seed), [], 0
-        for round_number in range(1 if problem.starts else MOST_ROUNDS):
-            points, cost = start_points(
-                problem, random, per_round, own_values=problem.from_values and not round_number
-            )
+        random = np.random.default_rng(problem.seed)
+        outcomes: list[Estimate | EpiframeError] = []
+        points, screened = start_points(problem, random, per_round, own_values=problem.from_values)
+        for rounds in range(1, MOST_ROUNDS + 1):
             outcomes += attempt_all(partial(self._guarded, problem, options), points, "starts")
-            screened += cost
             for refusal in (outcome for outcome in outcomes if isinstance(outcome, InputError)):
                 raise refusal
             solved = [outcome for outcome in outcomes if isinstance(outcome, Estimate)]
             best = min(solved, key=lambda estimate: estimate.objective, default=None)
-            agreeing = sum(
-                item.objective <= best.objective + SAME_OPTIMUM * problem.size(best.objective)
-                for item in solved
-                if best
-            )
-            if agreeing >= AGREEING:
+            level = best.objective + SAME_OPTIMUM * problem.size(best.objective) if best else -np.inf
+            agreeing = int(sum(item.objective <= level for item in solved))
+            if problem.starts or rounds == MOST_ROUNDS:
+                break
+            if best and agreeing >= AGREEING:
+                points, cost = challengers(problem, random, best.values, best.objective)
+            else:
+                points, cost = start_points(problem, random, per_round, own_values=False)
+            screened += cost
+            if not points:
                 break
         if best is None:
             raise NoSolutionError(
                 f"none of {len(outcomes)} starts converged (the first: {outcomes[0]}). "
                 "Narrow the bounds, or try another backend"
             )
+        _refuse_if_beaten(problem, best, outcomes)
         spent = list(accumulate((item.evaluations for item in solved), initial=screened))
         lonely = (
             ["only one start reached the best optimum, so a better one may exist; raise `starts`"]
@@ -97,6 +100,19 @@ class LocalEstimator(Estimator):
             ).removeprefix("; "),
             warnings=(*best.warnings, *lonely),
         )
+
+
+def _refuse_if_beaten(problem: FitProblem, best: Estimate, outcomes: list[Estimate | EpiframeError]) -> None:
+    """The best start that converged is no answer if one that failed had found a better fit."""
+    for failure in outcomes:
+        if isinstance(failure, NoSolutionError) and isinstance(failure.last_iterate, np.ndarray):
+            reached = problem.loss(failure.last_iterate)
+            if reached < best.objective - CLEARLY_BETTER * problem.size(best.objective):
+                raise NoSolutionError(
+                    f"the best start that converged has the objective {number(best.objective)}, but one that "
+                    f"failed ({failure}) had reached {number(reached)}. Try another backend",
+                    failure.last_iterate,
+                )
 
 
 def _joined_histories(runs: list[Estimate], spent: list[int]) -> list[tuple[float, float]]:

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.data import Clock, Reading, TimeSeries, read_series
 from epiframe.errors import Faults, InputError, located, unknown
@@ -70,11 +71,10 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
     series, noise, warnings = [], {}, [*table.reading.warnings, *_unit_warning(model, settings, table)]
     for column, text in settings.observe.items():
         values, kept = np.array(table.columns[column]), ~np.isnan(table.columns[column])
-        if "incidence" in text and (early := np.array(clock.period_starts) < clock.start - 1e-9)[kept].any():
-            warnings.append(
-                f"the reporting period of '{column}' in row {table.rows[int(np.argmax(early & kept))]} "
-                "begins before `start`, so the "
-                "model covers only part of it. Set `start` a period earlier, or leave it out"
+        if "incidence" in text:
+            rows = np.array(table.rows)
+            warnings += _start_warning(column, clock, rows, kept) + _cadence_warning(
+                column, clock, rows, kept
             )
         if LOSSES[settings.loss].counts and (values[kept] % 1).any():
             warnings.append(
@@ -131,6 +131,30 @@ def _check_values(table: TimeSeries, name: str) -> None:
                         "Use a loss for counts",
                         f"row {row}",
                     )
+
+
+def _start_warning(column: str, clock: Clock, rows: Array, kept: NDArray[np.bool]) -> list[str]:
+    early = rows[kept & (np.array(clock.period_starts) < clock.start - 1e-9)]
+    return [
+        f"the reporting period of '{column}' in row {row} begins before `start`, so the model covers only "
+        "part of it. Set `start` a period earlier, or leave it out"
+        for row in early[:1]
+    ]
+
+
+def _cadence_warning(column: str, clock: Clock, rows: Array, kept: NDArray[np.bool]) -> list[str]:
+    """One long step is a missing row. Three alike, or a short one, suggest that the reporting changed."""
+    times, starts = np.array(clock.times)[kept], np.array(clock.period_starts)[kept]
+    steps, periods = np.diff(times), (times - starts)[1:]
+    for k, (step, period) in enumerate(zip(steps, periods, strict=True)):
+        lasting = k + 3 <= len(steps) and np.allclose(steps[k : k + 3], step, rtol=0.11)
+        if (step > 1.5 * period and lasting) or step < 0.75 * period:
+            return [
+                f"each value of '{column}' is taken as the count over a period of {period:.4g}, but from row "
+                f"{rows[kept][k]} the rows are {step:.4g} apart. If the reporting changed, the estimates are "
+                "wrong: add the rows up to one period, or observe their running total with cumulative()"
+            ]
+    return []
 
 
 def _unit_warning(model: Model, settings: FitSettings, table: TimeSeries) -> list[str]:

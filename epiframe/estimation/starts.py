@@ -10,6 +10,7 @@ from epiframe.simulation import Integrator
 
 # Each start is the best of its own group of trials, which keeps the starts apart.
 TRIALS = 12
+CHALLENGES, CLEARLY_BETTER = 400, 1e-2
 NOISE_GRID = np.linspace(0.02, 0.98, 25)
 
 
@@ -42,6 +43,25 @@ def start_points(
             f"the loss is not finite at any of {cost} points within the bounds: {why_not_finite(problem)}"
         )
     return points, cost
+
+
+def challengers(
+    problem: FitProblem, random: np.random.Generator, values: Array, objective: float
+) -> tuple[list[Array], int]:
+    """Points that beat an optimum outright, and the simulations that looking for them took.
+
+    Starts can agree on a wide, poor basin and all miss a narrow one. Half of the trials lie anywhere, and
+    half differ from the optimum in one unknown.
+    """
+    points, noisy = problem.random_points(random, CHALLENGES), noise_unknowns(problem)
+    for k in range(CHALLENGES // 2):
+        kept = np.arange(len(values)) != k % len(values)
+        points[k, kept] = problem.to_unit(values)[kept]
+    trials = sorted(
+        (_trial(problem, point, noisy) for point in problem.from_unit(points)), key=lambda trial: trial[0]
+    )
+    bar = objective - CLEARLY_BETTER * problem.size(objective)
+    return [point for loss, point in trials[:3] if loss < bar], CHALLENGES
 
 
 def noise_unknowns(problem: FitProblem) -> list[int]:

@@ -56,7 +56,7 @@ class PyomoTranscription(Transcription):
         initial, defects, *path, final = (
             np.array([outcome.multipliers.get(item, 0.0) for item in group]) for group in groups
         )
-        objective = core.value(m.objective, exception=False) if outcome.converged else None
+        objective = core.value(m.objective, exception=False)
         return NlpSolution(
             converged=outcome.converged,
             message=outcome.message,

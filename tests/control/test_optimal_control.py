@@ -243,3 +243,33 @@ def test_a_control_that_affects_nothing(distancing):
     table["controls"]["v"] = {"bounds": [0, 1]}
     with pytest.raises(InputError, match="'v' affects nothing"):
         optimal_control(Model(**table), end=10, minimize="integral(I + u^2)")
+
+
+def distancing():
+    return Model(
+        compartments={"S": 0.9999, "I": 1e-4},
+        controls={"u": {"bounds": [0, 0.6]}},
+        equations={"S": "-(1 - u)*0.3*S*I", "I": "(1 - u)*0.3*S*I - 0.1*I"},
+    )
+
+
+def test_a_plateau_that_begins_with_the_control_at_its_bound():
+    """The plateau needs u = 1 - 1/(3 S), which at first is a little more than is allowed."""
+    result = optimal_control(
+        distancing(), end=200, minimize="peak(I)", subject_to=["integral(u) <= 20"], backend="casadi"
+    )
+    plateau = (result.time > 40) & (result.time < 80)
+    assert result.controls["u"].max() == pytest.approx(0.6, abs=1e-9)
+    assert result.controls["u"][plateau] == pytest.approx(1 - 1 / (3 * result.states["S"][plateau]), abs=1e-4)
+    assert result.states["I"][plateau] == pytest.approx(result.objective, rel=1e-5)
+
+
+def test_a_shadow_price_is_right_or_withheld():
+    """At the threshold of herd immunity, the cap and the target leave the multipliers undetermined."""
+    target = "final(S) <= 1/3"
+    result = optimal_control(
+        distancing(), end=[10, 600], minimize="final(t)", subject_to=[target, "I <= 0.05"], backend="casadi"
+    )
+    price = result.shadow_prices[target]
+    withheld = np.isnan(price) and any("no shadow price" in warning for warning in result.warnings)
+    assert withheld or price == pytest.approx(-1 / (0.1 * 0.05), rel=0.02)
