@@ -319,3 +319,13 @@ def test_the_numbers_come_back_past_the_time_limit():
     found = analyze(subject, symbolic_seconds=1e-6)
     assert (found.r0, len(found.equilibria)) == (pytest.approx(Reproduction(subject).value), 2)
     assert any("time limit" in note for note in found.notes)
+
+
+def test_decimals_in_a_formula_do_not_become_huge_whole_numbers():
+    model = Model(
+        infected=["I"],
+        compartments={"S": 6e5, "V": 4e5, "I": 1000},
+        parameters={"b": 5e-7, "g": 0.1, "e": 0.8},
+        equations={"S": "g*I - b*S*I", "V": "-(1 - e)*b*V*I", "I": "b*(S + (1 - e)*V)*I - g*I"},
+    )
+    assert analyze(model).r0_expression.startswith("1001000*b*(1 - 0.3997")

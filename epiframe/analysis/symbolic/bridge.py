@@ -92,6 +92,12 @@ class Bridge:
 def tidy(formula: Any) -> Any:
     """Factored, and with common factors drawn out inside the sums that remain."""
     coefficient, *factors = _factors(sympy.factor(formula))
+    for k, factor in enumerate(factors):
+        # Factoring clears the decimals from a sum, which can leave whole numbers of fifteen digits.
+        base, power = factor.as_base_exp()
+        largest = max(abs(term.as_coeff_Mul()[0]) for term in sympy.Add.make_args(base))
+        if base.is_Add and power.is_Integer and largest > 1e9:
+            factors[k], coefficient = (base / largest) ** power, coefficient * largest**power
     return sympy.Mul(
         *([coefficient] if coefficient != 1 else []),
         *(_collected(factor) for factor in factors),
