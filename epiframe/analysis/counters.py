@@ -37,9 +37,7 @@ def _without(model: Model, counters: list[str]) -> Model:
     for section in ("compartments", "equations", "definitions", "disease_free", "flows"):
         table[section] = {name: entry for name, entry in table.get(section, {}).items() if name not in gone}
     for name, flow in list(table["flows"].items()):
-        for end in ("from", "to"):
-            if flow.get(end) in gone:
-                del flow[end]
-        if not flow.keys() & {"from", "to"}:
+        removed = [flow.pop(end) for end in ("from", "to") if flow.get(end) in gone]
+        if removed and not flow.keys() & {"from", "to"}:
             table["definitions"][name] = table["flows"].pop(name)["rate"]
     return Model.from_table(table)

@@ -16,7 +16,8 @@ from epiframe.simulation.integrator import smallest_size
 
 # Iterates may dip this far (in scaled units) below zero. A bound at zero itself would fight the
 # vanishing tails of an epidemic; none at all lets IPOPT wander among negative populations.
-GUARD = -0.01
+# The strict guard is for a second try: a rate such as B/(K + B) has a pole that the usual one may admit.
+GUARD, STRICT_GUARD = -0.01, -1e-6
 SHORTEST_INTERVAL = 1e-7
 
 
@@ -100,9 +101,11 @@ class DiscreteProblem:
     `mesh.edges + motion @ (unknowns − unknowns.guess)`.
     """
 
-    def __init__(self, problem: DynamicProblem, mesh: Mesh, guess: Guess, tolerance: float) -> None:
+    def __init__(
+        self, problem: DynamicProblem, mesh: Mesh, guess: Guess, tolerance: float, strict: bool = False
+    ) -> None:
         self.problem, self.mesh, self.guess, self.tolerance = problem, mesh, guess, tolerance
-        self.objective_scale = guess.objective_scale
+        self.objective_scale, self._strict = guess.objective_scale, strict
         self.flags = problem.switches.flags(times_in(mesh.edges, np.array([0.5]))[:, 0], guess.inputs)
         self._horizon = mesh.end - problem.start
         self.shortest = min(SHORTEST_INTERVAL * self._horizon, np.diff(mesh.edges).min() / 2)
@@ -127,7 +130,9 @@ class DiscreteProblem:
             so_far[:, :1] > 0.01 * smallest_size(self.problem.initial_state(self.guess.inputs))
         )
         scale = np.where(seeded, np.minimum(10 * so_far, largest), largest)
-        lower = np.where(is_population, GUARD, -np.inf)[:, None] + np.zeros_like(values)
+        lower = np.where(is_population, STRICT_GUARD if self._strict else GUARD, -np.inf)[
+            :, None
+        ] + np.zeros_like(values)
         return Variables(values / scale, lower, np.full_like(values, np.inf), scale)
 
     @cached_property

@@ -62,14 +62,22 @@ def check_tolerance(tolerance: float) -> float:
 
 
 class Refiner:
-    """`typical` is the size of the objective under some ordinary policy."""
+    """`typical` is the size of the objective under some ordinary policy.
+
+    `strict` keeps populations above zero.
+    """
 
     def __init__(
-        self, transcription: Transcription, resimulation: Resimulation, tolerance: float, typical: float
+        self,
+        transcription: Transcription,
+        resimulation: Resimulation,
+        tolerance: float,
+        typical: float,
+        strict: bool = False,
     ) -> None:
         self.problem: DynamicProblem = transcription.problem
         self.transcription, self.resimulation = transcription, resimulation
-        self.tolerance, self.typical = tolerance, typical
+        self.tolerance, self.typical, self.strict = tolerance, typical, strict
         self.principle = resimulation.principle
         self.solves = 0
 
@@ -79,7 +87,7 @@ class Refiner:
     def solve(self, mesh: Mesh, guess: Guess) -> Iterate:
         self.solves += 1
         progress.report_progress(f"solve {self.solves}, on {len(mesh)} intervals")
-        discrete = DiscreteProblem(self.problem, mesh, guess, self.tolerance)
+        discrete = DiscreteProblem(self.problem, mesh, guess, self.tolerance, self.strict)
         solution = self.transcription.solve(discrete)
         if solution.converged:
             return discrete.read(solution)

@@ -58,7 +58,7 @@ class _Search:
         self._transcription: Transcription | None = self.transcribe(problem.dynamic)
         self.solver = self._transcription.solver
         self.candidates = constant_candidates(problem)
-        self.typical = typical_objective(self.candidates)
+        self.typical, self.strict = typical_objective(self.candidates), False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_transcription": None}
@@ -102,6 +102,7 @@ class _Search:
             self._refuse_if_unbounded(failures[-1])
             if len(failures) == 1 and (self.problem.dynamic.path or self.problem.dynamic.final):
                 pending.insert(0, least_violation(self.problem, self.transcribe, self.candidates))
+            self.strict = len(failures) % 2 == 1 and bool(self.problem.dynamic.populations)
             if not isinstance(failures[-1], NlpFailure) and len(failures) > 1:
                 break
         unsettled = [failure for failure in failures if not isinstance(failure, NlpFailure)]
@@ -110,7 +111,7 @@ class _Search:
             if unsettled
             else NoSolutionError(
                 f"IPOPT did not converge from any of {len(failures)} guesses (it said: {failures[0]}). "
-                "Try more `starts`, "
+                "Try the backend forward-backward if there are no constraints, more `starts`, "
                 "narrower bounds or a shorter horizon, and smooth any if(), min, max or abs of a "
                 "compartment or control",
                 failures[0].last_iterate,
@@ -145,7 +146,7 @@ class _Search:
     def _local(
         self, transcription: Transcription, resimulation: Resimulation, candidate: Candidate
     ) -> Checked:
-        refiner = Refiner(transcription, resimulation, self.problem.tolerance, self.typical)
+        refiner = Refiner(transcription, resimulation, self.problem.tolerance, self.typical, self.strict)
         return refined(refiner, first_solution(refiner, candidate.policy, candidate.inputs))
 
     def _across_stops(self, candidate: Candidate, stops: Array) -> Checked:

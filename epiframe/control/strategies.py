@@ -15,7 +15,7 @@ from epiframe.control.settings import ControlSettings, StrategiesSettings
 from epiframe.control.solve import ControlPlan, solve_verified
 from epiframe.control.strategies_result import StrategiesResult, Strategy
 from epiframe.control.verification import rerun
-from epiframe.errors import Faults, InfeasibleError, InputError
+from epiframe.errors import Faults, InfeasibleError, InputError, NoSolutionError
 from epiframe.model import Model
 from epiframe.parallel import run_all
 from epiframe.results import Captions
@@ -83,6 +83,8 @@ class StrategiesPlan:
                 solved = solve_verified(ControlProblem(model, self.control, chosen), self.solver)
             except InfeasibleError as error:
                 return Strategy(verdict="infeasible", note=str(error), captions=Captions.of(model))
+            except NoSolutionError as error:
+                raise NoSolutionError(f"with {'+'.join(subset)}, {error}", error.last_iterate) from None
             own = solved.solution.policy
             coefficients = (
                 np.ones((len(defaults), *own.coefficients.shape[1:])) * np.array(defaults)[:, None, None]

@@ -10,7 +10,7 @@ import numpy as np
 
 from epiframe.errors import EpiframeError, InputError, NoSolutionError, blaming
 from epiframe.estimation.problem import FitProblem
-from epiframe.estimation.starts import CLEARLY_BETTER, challengers, start_points
+from epiframe.estimation.starts import CLEARLY_BETTER, challengers, misses_the_shape, start_points
 from epiframe.parallel import attempt_all
 from epiframe.results import Array, number
 
@@ -71,7 +71,7 @@ class LocalEstimator(Estimator):
             agreeing = int(sum(item.objective <= level for item in solved))
             if problem.starts or rounds == MOST_ROUNDS:
                 break
-            if best and agreeing >= AGREEING:
+            if best and agreeing >= AGREEING and not misses_the_shape(problem, best.values):
                 points, cost = challengers(problem, random, best.values, best.objective)
             else:
                 points, cost = start_points(problem, random, per_round, own_values=False)

@@ -64,6 +64,21 @@ def challengers(
     return [point for loss, point in trials[:3] if loss < bar], CHALLENGES
 
 
+def misses_the_shape(problem: FitProblem, values: Array) -> bool:
+    """Whether a curve leaves much of a long series unexplained, in waves: the mark of a wrong basin."""
+    evaluation = problem.evaluation
+    means = evaluation.means(evaluation.states(values, evaluation.accurate), values[:, None])
+    for series, (mean, _) in zip(problem.series, means, strict=True):
+        left = series.values - mean[:, 0]
+        if (
+            len(left) >= 30
+            and left @ left > 0.05 * len(left) * series.values.var()
+            and left[1:] @ left[:-1] > 0.8 * (left @ left)
+        ):
+            return True
+    return False
+
+
 def noise_unknowns(problem: FitProblem) -> list[int]:
     """The unknowns that set the spread of the observations, and neither the dynamics nor the means."""
     evaluation = problem.evaluation

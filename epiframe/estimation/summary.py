@@ -207,7 +207,8 @@ def _doubts(optimum: Optimum, verdicts: dict[str, Verdict], scores: list[Array])
         ):
             doubts.append(
                 f"the residuals of '{series.name}' run in streaks, so the intervals, which take them "
-                "as independent, are too narrow"
+                "as independent, are too narrow. The model may not suit the data, or a better fit may exist: "
+                "try more `starts`"
             )
     if informative and not problem.is_likelihood and max(spreads) > 3 * min(spreads):
         doubts.append(

@@ -7,6 +7,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.errors import NoSolutionError
 from epiframe.expressions import TIME
@@ -17,9 +18,12 @@ from epiframe.simulation.symbolic import Symbolic, quietly
 from epiframe.simulation.system import System
 
 ACCURATE = 1e-11
-# Absolute tolerances, as shares of the smallest initial value. The first follows an infection through a
-# trough of many decades; the second is for rates in which rounding errors swamp a state near zero.
-FLOORS = (1e-22, 1e-11)
+# Absolute tolerances, as shares of the smallest initial value. The deep one follows an infection through a
+# trough between epidemics; the shallow one is for rates in which rounding errors swamp a state near zero.
+DEEP, USUAL, SHALLOW = 1e-140, 1e-22, 1e-11
+# Within this factor of the absolute tolerance, a state has lost too many digits to grow back from.
+MARGIN = 1e8
+WATCHES = 64
 # A smooth pulse in time has no switch to stop at, so no step may be longer than this share of the horizon.
 LONGEST_STEP = 1 / 2000
 MOST_STEPS = 50_000
@@ -51,15 +55,17 @@ def smallest_size(initial: Array) -> float:
 class Integrator:
     """Integrates a system without controls.
 
-    With `searching`, as inside an optimiser, a failure is reported at once and without a diagnosis.
+    With `searching`, as inside an optimiser, speed comes first: deep troughs are not followed, and a failure
+    is reported at once. Without `diagnosing`, a failure is not explained.
     """
 
     system: System
     rtol: float = ACCURATE
     searching: bool = False
+    diagnosing: bool = True
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), (self.system, self.rtol, self.searching)
+        return type(self), (self.system, self.rtol, self.searching, self.diagnosing)
 
     @cached_property
     def symbolic(self) -> Symbolic:
@@ -133,6 +139,59 @@ class _Flow:
         return casadi.integrator("flow", "cvodes", self.dae, start, np.frombuffer(stops).tolist(), options)
 
     def run(self, start: float, times: Array, inputs: Array) -> Array:
+        if self.owner.searching:
+            return self._run(start, times, inputs, [(SHALLOW, False), (SHALLOW, True)])
+        watched = np.union1d(times, np.linspace(start, times[-1], WATCHES))
+        try:
+            path = self._run(start, watched, inputs, [(USUAL, True)])
+        except NoSolutionError:
+            path = None
+        if path is None or self._sunk(path, USUAL).any():
+            path = self._run(
+                start,
+                watched,
+                inputs,
+                [(DEEP, True), (USUAL, True), (SHALLOW, True)],
+                diagnose=self.owner.diagnosing,
+            )
+            self._refuse_lost_growth(watched, path, inputs)
+        return path[:, np.searchsorted(watched, times)]
+
+    def _sunk(self, path: Array, floor: float) -> NDArray[np.bool]:
+        """Where [state, time] a state that was there has fallen to near the absolute tolerance."""
+        sizes = np.abs(path[: self.size])
+        level = floor * MARGIN * smallest_size(sizes[:, 0])
+        return (sizes < level) & (np.maximum.accumulate(sizes, axis=1) > level)
+
+    def _refuse_lost_growth(self, times: Array, path: Array, inputs: Array) -> None:
+        sunk, symbolic = self._sunk(path, DEEP), self.owner.symbolic
+        columns = np.flatnonzero(sunk.any(axis=0))
+        if not columns.size:
+            return
+        columns = columns[:: max(len(columns) // WATCHES, 1)]
+        slopes = casadi.jacobian(symbolic.rates, symbolic.x)
+        jacobian = casadi.Function("jacobian", [symbolic.t, symbolic.x, symbolic.p, symbolic.flags], [slopes])
+        for k, flags in zip(columns, self.owner.switches.flags(times[columns], inputs).T, strict=True):
+            own = np.flatnonzero(sunk[:, k])
+            block = np.nan_to_num(
+                jacobian(times[k], path[: self.size, k], inputs, flags).full()[np.ix_(own, own)]
+            )
+            if np.linalg.eigvals(block).real.max() * (times[-1] - times[k]) > np.log(MARGIN):
+                raise NoSolutionError(
+                    f"by t = {times[k]:.4g}, {self.owner.system.states[own[0]]} has fallen too near "
+                    "zero to follow, "
+                    "and would then grow again. Add a small rate of importation, or shorten the horizon"
+                )
+
+    def _run(
+        self,
+        start: float,
+        times: Array,
+        inputs: Array,
+        attempts: list[tuple[float, bool]],
+        diagnose: bool = False,
+    ) -> Array:
+        """`attempts` are the (absolute tolerance, stiff method) to try in turn on each stretch."""
         state = self.initial(inputs).full().ravel()
         if not np.isfinite(state).all():
             raise NoSolutionError("an initial value is not a finite number; check the parameters behind it")
@@ -150,34 +209,37 @@ class _Flow:
                 state = self._across(switches[stretch - 1], state, *constants[stretch - 1 : stretch + 1])
             inside = (times > begin + COINCIDENT * horizon / 2) & (times <= end)
             stops = np.union1d(times[inside], [end])
-            path = self._stretch(begin, stops, state, constants[stretch], size, horizon)
+            task = begin, stops, state, constants[stretch], horizon * LONGEST_STEP if self.drifts else None
+            path = self._stretch(*task, [(floor * size, stiff) for floor, stiff in attempts])
+            if path is None:
+                if not diagnose or len(state) > self.size:
+                    raise NoSolutionError("the model cannot be integrated at these values")
+                path = rescue(self.owner.system, self.ode, *task)
             result[:, inside] = path[:, np.searchsorted(stops, times[inside])]
             state = path[:, -1]
             result[:, times > end] = state[:, None]
         return result
 
     def _stretch(
-        self, begin: float, stops: Array, state: Array, constants: Array, size: float, horizon: float
-    ) -> Array:
-        longest = horizon * LONGEST_STEP if self.drifts else None
-        attempts = (
-            [(FLOORS[-1], False), (FLOORS[-1], True)]
-            if self.owner.searching
-            else [(floor, True) for floor in FLOORS]
-        )
-        for floor, stiff in attempts:
+        self,
+        begin: float,
+        stops: Array,
+        state: Array,
+        constants: Array,
+        longest: float | None,
+        attempts: list[tuple[float, bool]],
+    ) -> Array | None:
+        for atol, stiff in attempts:
             try:
                 with quietly():
-                    solver = self.solver(begin, stops.tobytes(), floor * size, longest, stiff)
+                    solver = self.solver(begin, stops.tobytes(), atol, longest, stiff)
                     path = solver(x0=state, p=constants)["xf"].full()
             except RuntimeError:
                 continue
             if np.isfinite(path).all():
                 # Far below the absolute tolerance there is only rounding noise, which would print as 1e-30.
-                return np.where(np.abs(path) < FLOORS[0] * size / 100, 0.0, path)
-        if self.owner.searching or len(state) > self.size:
-            raise NoSolutionError("the model cannot be integrated at these values")
-        return rescue(self.owner.system, self.ode, begin, stops, state, constants, longest)
+                return np.where(np.abs(path) < min(atol, USUAL * smallest_size(state)) / 100, 0.0, path)
+        return None
 
     def _across(self, switch: Switch, state: Array, before: Array, after: Array) -> Array:
         """Where a switch moves with the inputs, sensitivities jump by (f⁻ − f⁺)·∂t/∂p."""

@@ -267,6 +267,9 @@ class _Reader:
                     net[item.getSpecies()] = net.get(item.getSpecies(), 0) + sign * item.getStoichiometry()
         net = {species: amount for species, amount in net.items() if amount}
         volumes = {self.volumes.get(species) for species in net}
+        if not net and rate == Number(0.0):
+            content.flows[name] = (None, None, rate)
+            return
         if (
             sorted(net.values()) in ([-1], [1], [-1, 1])
             and len(volumes) == 1

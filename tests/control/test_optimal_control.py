@@ -273,3 +273,17 @@ def test_a_shadow_price_is_right_or_withheld():
     price = result.shadow_prices[target]
     withheld = np.isnan(price) and any("no shadow price" in warning for warning in result.warnings)
     assert withheld or price == pytest.approx(-1 / (0.1 * 0.05), rel=0.02)
+
+
+def test_a_saturating_rate_whose_pole_lies_just_below_zero():
+    model = Model(
+        compartments={"S": 1e7, "I": 1000, "B": 1e4},
+        controls={"u": {"bounds": [0, 0.9]}},
+        definitions={"force": "0.2*B/(1e6 + B) + 2e-8*I"},
+        equations={"S": "400 - force*S - 4e-5*S", "I": "force*S - 0.205*I", "B": "10*I - (0.033 + u)*B"},
+    )
+    collocated, swept = (
+        optimal_control(model, end=120, minimize="integral(I + 1e3*u^2)", backend=backend).objective
+        for backend in ("casadi", "forward-backward")
+    )
+    assert collocated == pytest.approx(swept, rel=1e-6)

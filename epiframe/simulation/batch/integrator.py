@@ -24,6 +24,8 @@ CHUNK_NUMBERS = 100_000
 STIFF_STEPS = 20_000
 # Errors add up along a run, so each step is held to less than the tolerance asked for.
 LOCAL_SHARE = 0.2
+# A state that starts above zero is followed this much further down: an epidemic may come back from there.
+SEEDED_FLOOR = 1e-250
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class BatchIntegrator:
 
     @cached_property
     def _stiff(self) -> Integrator:
-        return Integrator(self.system, rtol=max(self.rtol / 1e3, 1e-12), searching=True)
+        return Integrator(self.system, rtol=max(self.rtol / 1e3, 1e-12), diagnosing=False)
 
     def states(self, start: float, times: Array, inputs: Array, out: Array | None = None) -> Array:
         """States [time, state, sample] for `inputs[input, sample]`, at ascending `times[time]` or
@@ -153,6 +155,7 @@ class BatchIntegrator:
         )
         settings = np.empty((len(SETTINGS), count))
         settings[0], settings[1] = rtol, self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0)
+        settings[4] = settings[1] * (1.0 if self.give_up_after else SEEDED_FLOOR)
         settings[2], settings[3] = (
             longest,
             (self.give_up_after or STIFF_STEPS) + (self.steps or 0) + len(times),

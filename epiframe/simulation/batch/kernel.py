@@ -19,7 +19,7 @@ from epiframe.simulation.batch.lanes import DOUBLE, INDEX, VECTOR, WIDTH, Code, 
 from epiframe.simulation.system import System
 
 Formulas = tuple[tuple[str, Expr], ...]
-SETTINGS = ("rtol", "atol", "longest_step", "most_steps")
+SETTINGS = ("rtol", "atol", "longest_step", "most_steps", "seeded_atol")
 INLINED_UP_TO = 150
 
 # Butcher tableaux: the rows below the first, the last of which gives the new state.
@@ -116,6 +116,10 @@ class _Kernel:
             inputs = {name: code.load(constants, offset(k)) for k, name in enumerate(system.inputs)}
             self.settings = {name: code.load(settings, offset(k)) for k, name in enumerate(SETTINGS)}
             self.state.set([code.load(initial, offset(k)) for k in range(self.size)])
+            self.atols = [
+                (abs(value) > 0).choose(self.settings["seeded_atol"], self.settings["atol"])
+                for value in self.state.get()
+            ]
             self.clock.set(
                 [
                     code.load(stops, offset(0)),
@@ -187,8 +191,8 @@ class _Kernel:
         """The sum of the states' errors, each over its tolerance. A sum, unlike a maximum, keeps a NaN."""
         ratios = [
             abs(_combination(DORMAND_PRINCE_ERROR, own))
-            / (self.settings["atol"] + self.settings["rtol"] * most(abs(before), abs(after)))
-            for before, after, *own in zip(state, new, *slopes, strict=True)
+            / (atol + self.settings["rtol"] * most(abs(before), abs(after)))
+            for atol, before, after, *own in zip(self.atols, state, new, *slopes, strict=True)
         ]
         return step * reduce(Lanes.__add__, ratios)
 
