@@ -96,7 +96,7 @@ _REWRITTEN: dict[int, Callable[..., Expr]] = {
     libsbml.AST_MINUS: lambda first, second=None: (
         -first if second is None else _joined("+", [first, -second])
     ),
-    libsbml.AST_DIVIDE: lambda above, below: above / below,
+    libsbml.AST_DIVIDE: lambda above, below: call("inv", below) if above == Number(1.0) else above / below,
     libsbml.AST_FUNCTION_ROOT: lambda degree, x: (
         call("sqrt", x) if degree == Number(2.0) else x ** (1 / degree)
     ),
