@@ -51,8 +51,7 @@ def main() -> None:
     # The matrices here are small, and the executor has the cores; BLAS's own threads only get in the way.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # Imports and Pyomo make millions of objects and no garbage; the default settings would scan them over and
-    # over.
+    # Imports and Pyomo make millions of objects, which the default settings would scan over and over.
     gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -66,3 +65,6 @@ def main() -> None:
             f"{'No solution' if error.exit_code == 3 else 'Error'}: {printable(str(error))}", file=sys.stderr
         )
         sys.exit(error.exit_code)
+    finally:
+        # Spares the interpreter a last scan of everything on its way out.
+        gc.freeze()
