@@ -10,7 +10,6 @@ from epiframe.collocation import DiscreteProblem, DynamicProblem, Transcriber, T
 from epiframe.collocation.mesh import Edge
 from epiframe.collocation.optimal import first_solution, refined
 from epiframe.collocation.refinement import Checked, NlpFailure, Refiner
-from epiframe.collocation.resimulation import Resimulation
 from epiframe.control.feasibility import least_violation
 from epiframe.control.guesses import Candidate, constant_candidates, random_candidates, typical_objective
 from epiframe.control.problem import ControlProblem
@@ -58,7 +57,7 @@ class _Search:
         self._transcription: Transcription | None = self.transcribe(problem.dynamic)
         self.solver = self._transcription.solver
         self.candidates = constant_candidates(problem)
-        self.typical, self.strict = typical_objective(self.candidates), False
+        self.typical = typical_objective(self.candidates)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_transcription": None}
@@ -93,16 +92,17 @@ class _Search:
         """Without a candidate, the constant guesses are tried in turn until one leads somewhere."""
         if candidate is not None:
             return self._optimum(candidate)
-        pending, failures = self.candidates[:RETRIES], []
+        pending = self.candidates[:RETRIES]
+        failures: list[NoSolutionError] = []
         while pending:
+            strict = len(failures) % 2 == 1 and bool(self.problem.dynamic.populations)
             try:
-                return self._optimum(pending.pop(0))
+                return self._optimum(pending.pop(0), strict)
             except NoSolutionError as failure:
                 failures.append(failure)
             self._refuse_if_unbounded(failures[-1])
             if len(failures) == 1 and (self.problem.dynamic.path or self.problem.dynamic.final):
                 pending.insert(0, least_violation(self.problem, self.transcribe, self.candidates))
-            self.strict = len(failures) % 2 == 1 and bool(self.problem.dynamic.populations)
             if not isinstance(failures[-1], NlpFailure) and len(failures) > 1:
                 break
         unsettled = [failure for failure in failures if not isinstance(failure, NlpFailure)]
@@ -136,20 +136,20 @@ class _Search:
                 iterate,
             )
 
-    def _optimum(self, candidate: Candidate) -> Checked:
+    def _optimum(self, candidate: Candidate, strict: bool = False) -> Checked:
         dynamic = self.problem.dynamic
         if dynamic.free_end and len(stops := _stops(dynamic, candidate)) > 2:
-            return self._across_stops(candidate, stops)
+            return self._across_stops(candidate, stops, strict)
         self._transcription = self._transcription or self.transcribe(dynamic)
-        return self._local(self._transcription, self.problem.resimulation, candidate)
+        return self._local(self._transcription, candidate, strict)
 
-    def _local(
-        self, transcription: Transcription, resimulation: Resimulation, candidate: Candidate
-    ) -> Checked:
-        refiner = Refiner(transcription, resimulation, self.problem.tolerance, self.typical, self.strict)
+    def _local(self, transcription: Transcription, candidate: Candidate, strict: bool) -> Checked:
+        refiner = Refiner(
+            transcription, self.problem.resimulation, self.problem.tolerance, self.typical, strict
+        )
         return refined(refiner, first_solution(refiner, candidate.policy, candidate.inputs))
 
-    def _across_stops(self, candidate: Candidate, stops: Array) -> Checked:
+    def _across_stops(self, candidate: Candidate, stops: Array, strict: bool) -> Checked:
         """A free end cannot pass an edge of the mesh, so each stretch between stops is a problem of its own.
 
         The search moves on to a neighbour for as long as the end presses against the stop between them.
@@ -165,7 +165,7 @@ class _Search:
             inputs[position] = (earliest + latest) / 2
             try:
                 found[stretch] = self._local(
-                    self.transcribe(confined), self.problem.resimulation, replace(candidate, inputs=inputs)
+                    self.transcribe(confined), replace(candidate, inputs=inputs), strict
                 )
             except NoSolutionError:
                 if not found:
