@@ -14,7 +14,6 @@ from epiframe.analysis.field import Batched, Field, eigenvalues, solved
 from epiframe.analysis.settling import Fate, settle
 from epiframe.analysis.split import Split
 from epiframe.errors import InputError
-from epiframe.expressions import Number
 from epiframe.model import Model
 from epiframe.results import Array
 
@@ -41,13 +40,7 @@ class Reproduction:
         order = list(model.compartments)
         self.infected = [order.index(name) for name in model.infected]
         self.moving = [order.index(name) for name in self.split.healthy if name not in model.disease_free]
-        starts = (
-            Number(0.0)
-            if name in model.infected
-            else model.disease_free.get(name) or self.split.returned(name)
-            for name in order
-        )
-        self._start = field.constant(starts)
+        self._start = field.constant(map(self.split.without_infection, order))
         self.new, ill = field(self.split.new_infections.values()), field.x[self.infected]
         self._f, self._v = (
             casadi.jacobian(self.new, ill),

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from epiframe.errors import InputError
-from epiframe.expressions import NUMPY, TIME, Expr, Name, Operation, evaluate, lower_all, names, total
+from epiframe.expressions import NUMPY, TIME, Expr, Name, Number, Operation, evaluate, lower_all, names, total
 from epiframe.expressions.algebra import Algebra, Monomial, TooManyTerms
 from epiframe.model import Model
 
@@ -112,7 +112,13 @@ class Split:
                 return origins
             origins |= found
 
-    def returned(self, name: str) -> Expr:
+    def without_infection(self, name: str) -> Expr:
+        """Where a compartment starts on the way to the disease-free state."""
+        if name in self.infected:
+            return Number(0.0)
+        return self.model.disease_free.get(name) or self._returned(name)
+
+    def _returned(self, name: str) -> Expr:
         """An uninfected compartment's initial value once the infected are back."""
         compartments = self.model.compartments
         back = [

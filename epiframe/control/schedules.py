@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epiframe.collocation.refinement import VIOLATION_ALLOWED
 from epiframe.control.problem import ControlProblem
 from epiframe.control.settings import ScheduleTable
 from epiframe.errors import Faults, InputError, unknown
@@ -109,7 +110,9 @@ def score(problem: ControlProblem, model: Model, end: float, optimum: float) -> 
     outputs = {name: name for name in problem.controls}
     run = simulate(model, start=problem.start, end=end, measures=measures, outputs=outputs)
     broken = tuple(
-        text for text, (_, size) in limits.items() if run.measures[text] > 10 * problem.tolerance * size
+        text
+        for text, (_, size) in limits.items()
+        if run.measures[text] > VIOLATION_ALLOWED * problem.tolerance * size
     )
     return ScheduleScore(
         run.measures[""], problem.sign * (run.measures[""] - optimum), broken, run.time, run.outputs

@@ -16,6 +16,7 @@ from epiframe.control.solve import ControlPlan, solve_verified
 from epiframe.control.strategies_result import StrategiesResult, Strategy
 from epiframe.control.verification import rerun
 from epiframe.errors import Faults, InfeasibleError, InputError, NoSolutionError
+from epiframe.expressions.tokens import family_of
 from epiframe.model import Model
 from epiframe.parallel import run_all
 from epiframe.results import Captions
@@ -40,7 +41,7 @@ class StrategiesPlan:
                 {"cost": settings.cost, "burden": settings.burden}, faults
             )
         # The members of an indexed control come and go together.
-        self.families = list(dict.fromkeys(name.partition("[")[0] for name in self.model.controls))
+        self.families = list(dict.fromkeys(family_of(name) for name in self.model.controls))
         if len(self.families) > MOST_CONTROLS:
             raise InputError(
                 f"{len(self.families)} controls give too many subsets; the limit is {MOST_CONTROLS}. "
@@ -76,7 +77,7 @@ class StrategiesPlan:
 
     def _strategy(self, subset: tuple[str, ...]) -> Strategy:
         model, note = self.model, ""
-        chosen = [name for name in model.controls if name.partition("[")[0] in subset]
+        chosen = [name for name in model.controls if family_of(name) in subset]
         defaults = [model.values[name] for name in model.controls]
         if chosen:
             try:

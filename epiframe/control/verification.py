@@ -6,7 +6,7 @@ import numpy as np
 
 from epiframe.collocation import Piecewise
 from epiframe.collocation.discrete import control_scales
-from epiframe.collocation.refinement import NEGLIGIBLE, VIOLATION_ALLOWED, check_tolerance
+from epiframe.collocation.refinement import CHECK_SAMPLES, NEGLIGIBLE, VIOLATION_ALLOWED, check_tolerance
 from epiframe.collocation.resimulation import Trajectory
 from epiframe.control.guesses import constant_candidates, typical_objective
 from epiframe.control.problem import ControlProblem
@@ -41,7 +41,7 @@ def rerun(problem: ControlProblem, policy: Piecewise) -> Trajectory:
     ]
     policy = policy.on(np.union1d(edges, missing)) if missing else policy
     samples = (
-        17
+        CHECK_SAMPLES
         if 24 < len(edges) < 200 or problem.dynamic.path
         else int(np.clip(PLOT_POINTS // (len(edges) - 1), 2, 128)) + 1
     )

@@ -37,7 +37,8 @@ class Clock:
             return cls(begin, tuple(times), tuple(time - step for time in times), None)
         months = commonest_step([_month(day) for day in dates]) if _monthly(dates) else None
         if months and period is None:
-            before = [_months_before(day, int(months), all(map(_ends_month, dates))) for day in dates]
+            month_ends = all(map(_ends_month, dates))
+            before = [_months_before(day, int(months), month_ends) for day in dates]
         else:
             days = (
                 period * DAYS[unit]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
 
-from epiframe.data.cells import Cell
+from epiframe.data.cells import Cell, shown
 from epiframe.errors import InputError
 
 # English, Indonesian and Malay, German, Dutch, French, Spanish, Portuguese and Italian, without accents.
@@ -60,7 +60,7 @@ def date_readings(cell: Cell) -> Readings:
     """
     if isinstance(cell, datetime):
         return dict.fromkeys(ORDERS, cell)
-    text = f"{cell:.15g}" if isinstance(cell, float) else cell
+    text = shown(cell)
     if len(text) > 60:
         return {}
     text = "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))

@@ -83,9 +83,11 @@ class TimeColumn:
     def _refuse_restarting_count(self, table: Table) -> None:
         """Weeks 40 to 52 and then 1 to 5 are a season, which sorting would tear apart."""
         last = 52 if self.weekly else 12 if _MONTH_NAME.search(self.name) else None
+        if last is None:
+            return
         timed = [(row, stamp) for row in table.rows if isinstance(stamp := self.stamp(row), float)]
         falls = [(before, row, after) for (_, before), (row, after) in pairwise(timed) if after < before]
-        if last and len(falls) == 1 and len({stamp for _, stamp in timed}) == len(timed):
+        if len(falls) == 1 and len({stamp for _, stamp in timed}) == len(timed):
             before, row, after = falls[0]
             if before in (last, last + 1) and after <= 1 and timed[0][1] < before:
                 raise InputError(

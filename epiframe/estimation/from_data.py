@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.data import Clock, Reading, TimeSeries, read_series
+from epiframe.data.cells import shown
 from epiframe.errors import Faults, InputError, located, unknown
 from epiframe.estimation.losses import LOSSES
 from epiframe.estimation.problem import WIDE_RANGE, FitProblem, Series, Unknown
@@ -88,7 +89,7 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
         series.append(
             Series(column, text, times, values[kept], settings.loss, noise.get(column, "1"), starts)
         )
-    origin = clock.origin.isoformat(" ").removesuffix(" 00:00:00") if clock.origin else ""
+    origin = shown(clock.origin) if clock.origin else ""
     return FitProblem(model, unknowns, series, clock.start, warnings=warnings), Source(
         table.reading, origin, noise
     )
@@ -147,8 +148,10 @@ def _cadence_warning(column: str, clock: Clock, rows: Array, kept: NDArray[np.bo
     times, starts = np.array(clock.times)[kept], np.array(clock.period_starts)[kept]
     steps, periods = np.diff(times), (times - starts)[1:]
     for k, (step, period) in enumerate(zip(steps, periods, strict=True)):
-        lasting = k + 3 <= len(steps) and np.allclose(steps[k : k + 3], step, rtol=0.11)
-        if (step > 1.5 * period and lasting) or step < 0.75 * period:
+        stays_long = (
+            step > 1.5 * period and k + 3 <= len(steps) and np.allclose(steps[k : k + 3], step, rtol=0.11)
+        )
+        if stays_long or step < 0.75 * period:
             return [
                 f"each value of '{column}' is taken as the count over a period of {period:.4g}, but from row "
                 f"{rows[kept][k]} the rows are {step:.4g} apart. If the reporting changed, the estimates are "

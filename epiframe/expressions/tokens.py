@@ -68,3 +68,8 @@ def syntax_error(text: str, position: int, message: str) -> InputError:
     return InputError(
         f"at position {position + 1}: {message}\n    {excerpt}\n    {' ' * (position - start)}^"
     )
+
+
+def family_of(name: str) -> str:
+    """`S` for `S[old]`; a name without an index is its own family."""
+    return name.partition("[")[0]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from epiframe.expressions import Expr, Number, substitute, to_text
+from epiframe.expressions.tokens import family_of
 from epiframe.expressions.typesetting import greek_letters
 from epiframe.model.balance import movements
 from epiframe.model.model import Model
@@ -77,13 +78,13 @@ def _formula(expr: Expr) -> str:
 def _representatives(names: Iterable[str]) -> list[str]:
     """All of a few names; of many, the first of each indexed family."""
     listed = list(names)
-    first = {name.partition("[")[0]: name for name in reversed(listed)}
+    first = {family_of(name): name for name in reversed(listed)}
     return listed if len(listed) <= 12 else [name for name in listed if name in first.values()]
 
 
 def _diagram(model: Model) -> list[Block]:
     def family(name: str | None) -> str | None:
-        return name and name.partition("[")[0]
+        return name and family_of(name)
 
     arrows: dict[tuple[str | None, str | None], dict[str, None]] = {}
     for name, flow in model.flows.items():

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from epiframe.errors import InputError, unknown
 from epiframe.expressions import Groups
-from epiframe.expressions.tokens import NAME, canonical
+from epiframe.expressions.tokens import NAME, canonical, family_of
 from epiframe.model.entries import FileEntry
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def members(key: str, groups: Groups) -> Iterator[Member]:
 
 def pick(value: Any, member: Member) -> Any:
     """The member's own value, from one shared by all, nested lists, or tables keyed by label."""
-    family = member.groups.families.get(member.name.partition("[")[0], ())
+    family = member.groups.families.get(family_of(member.name), ())
     for group, label in zip(family, member.labels, strict=True):
         labels = member.groups.labels[group]
         if isinstance(value, Mapping):

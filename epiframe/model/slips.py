@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from epiframe.expressions import Name, Number, names, needed, to_text
+from epiframe.expressions.tokens import family_of
 from epiframe.model.balance import Movement, movements
 from epiframe.model.model import Model
 from epiframe.model.positivity import can_go_negative
@@ -36,10 +37,10 @@ def slips(model: Model, used_elsewhere: Collection[str] = ()) -> list[str]:
     sources += [bound for control in model.controls.values() for bound in control.bounds or ()]
     used = needed(sources, model.formulas)
     for kind, declared in (("parameter", model.parameters), ("control", model.controls)):
-        families = {name.partition("[")[0] for name in declared if name in used}
+        families = {family_of(name) for name in declared if name in used}
         found += [
             f"the {kind} {name} is unused; use it or remove it"
-            for name in dict.fromkeys(name.partition("[")[0] for name in declared)
+            for name in dict.fromkeys(family_of(name) for name in declared)
             if name not in families
         ]
     found += [

@@ -41,11 +41,9 @@ def write_report(result: StudyResult, folder: str | Path) -> Path:
         files |= {f"figures/{stem}.{kind}": image for kind, image in images.items()}
         svgs[id(block)] = images["svg"]
     files |= {f"tables/{stem}.csv": _csv(block) for stem, block in named if isinstance(block, Table)}
-    snippets = {stem: text for stem, block in named if (text := _latex(block))}
-    files |= {f"latex/{stem}.tex": text for stem, text in snippets.items()}
-    files["latex/all.tex"] = paper(
-        result.title, [(stem, block) for stem, block in named if stem in snippets and _latex(block)]
-    )
+    snippets = [(stem, block, text) for stem, block in named if (text := _latex(block))]
+    files |= {f"latex/{stem}.tex": text for stem, _, text in snippets}
+    files["latex/all.tex"] = paper(result.title, [(stem, block) for stem, block, _ in snippets])
     files[PAGE_FILE] = page(result, sections, lambda block: svgs[id(block)])
     files[RESULT_FILE] = json.dumps(result.to_dict(), allow_nan=False)
     replace_files(Path(folder), files)

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import Field, StrictBool
 
 from epiframe.errors import Faults, InputError
+from epiframe.expressions.tokens import family_of
 from epiframe.model import Model
 from epiframe.schema import Settings
 
@@ -34,8 +35,8 @@ class Scenario:
 
     def applied(self, model: Model) -> Model:
         """A compartment's name sets its initial value."""
-        stocks = {name.partition("[")[0] for name in model.compartments}
-        initial = {name: value for name, value in self.changes.items() if name.partition("[")[0] in stocks}
+        stocks = {family_of(name) for name in model.compartments}
+        initial = {name: value for name, value in self.changes.items() if family_of(name) in stocks}
         return model.with_values(
             {name: value for name, value in self.changes.items() if name not in initial}, initial
         )

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from epiframe.errors import Faults, InputError, located, unknown
 from epiframe.expressions import Name, needed
-from epiframe.expressions.tokens import tokenize
+from epiframe.expressions.tokens import family_of, tokenize
 from epiframe.files import key_parts, logging_reads, read_toml
 from epiframe.model import Model
 from epiframe.registry import find_model
@@ -112,7 +112,7 @@ class Study:
         swept = {
             name: value
             for name, value in (self.sweep.first_values() if self.sweep else {}).items()
-            if name.partition("[")[0] not in base.groups.families
+            if family_of(name) not in base.groups.families
         }
         new = {
             name: value

@@ -47,10 +47,9 @@ def run_sweep(study: Study, base: Mapping[str, Result], checkpoints: Path | None
     store = _Checkpoints(checkpoints, study, model)
     done = {k: found for k, scenario in enumerate(study.scenarios) if (found := store.load(scenario))}
     if set(settings) <= set(base):
+        unchanged = model.to_dict()
         same = (
-            k
-            for k, scenario in enumerate(study.scenarios)
-            if scenario.applied(model).to_dict() == model.to_dict()
+            k for k, scenario in enumerate(study.scenarios) if scenario.applied(model).to_dict() == unchanged
         )
         done |= {
             k: ScenarioResult.of(study.scenarios[k], {name: base[name] for name in settings}) for k in same

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+from epiframe.expressions.tokens import family_of
 from epiframe.results import Array, Block, Captions, Chart, Curve, Marks, Panel, Result, Table
 from epiframe.results.plain import to_plain
 from epiframe.study.scenarios import Scenario
@@ -39,7 +41,7 @@ class ScenarioResult:
     def from_dict(cls, data: Mapping[str, Any]) -> "ScenarioResult":
         return cls(data["name"], data["parameters"], results_from_dict(data), data["error"] or "")
 
-    @property
+    @cached_property
     def headline(self) -> dict[str, float]:
         numbers: dict[str, float] = {}
         for step, result in self.steps.items():
@@ -122,7 +124,7 @@ class SweepResult(Result):
         ]
 
     def _overlays(self) -> list[Block]:
-        captions, infected = self._captions, {name.partition("[")[0] for name in self._infected}
+        captions, infected = self._captions, {family_of(name) for name in self._infected}
 
         def epidemic(run: Any) -> dict[str, Array]:
             return {

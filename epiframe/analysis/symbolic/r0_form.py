@@ -36,12 +36,7 @@ class DiseaseFree:
     @cached_property
     def state(self) -> dict[Any, Any]:
         bridge, reproduction, model = self.bridge, self.reproduction, self.model
-        starts = [
-            sympy.S.Zero
-            if name in model.infected
-            else bridge(model.disease_free.get(name) or reproduction.split.returned(name))
-            for name in model.compartments
-        ]
+        starts = [bridge(reproduction.split.without_infection(name)) for name in model.compartments]
         size, numbers = np.abs(reproduction.state).max(), reproduction.state
         for candidate in self._candidates(dict(zip(bridge.states, starts, strict=True))):
             values = np.array([bridge.value(candidate[state]) for state in bridge.states])

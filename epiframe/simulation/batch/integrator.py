@@ -153,13 +153,17 @@ class BatchIntegrator:
         longest = (times[-1] - start) * (
             1 / self.steps if self.steps else LONGEST_STEP if self._drifts else 1.0
         )
+        atol = self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0)
+        by_name: dict[str, Any] = {
+            "rtol": rtol,
+            "atol": atol,
+            "seeded_atol": atol * (1.0 if self.give_up_after else SEEDED_FLOOR),
+            "longest_step": longest,
+            "most_steps": (self.give_up_after or STIFF_STEPS) + (self.steps or 0) + len(times),
+        }
         settings = np.empty((len(SETTINGS), count))
-        settings[0], settings[1] = rtol, self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0)
-        settings[4] = settings[1] * (1.0 if self.give_up_after else SEEDED_FLOOR)
-        settings[2], settings[3] = (
-            longest,
-            (self.give_up_after or STIFF_STEPS) + (self.steps or 0) + len(times),
-        )
+        for row, name in enumerate(SETTINGS):
+            settings[row] = by_name[name]
         padded = -(-count // WIDTH) * WIDTH
         arrays = [
             _padded(rows, count, padded)
