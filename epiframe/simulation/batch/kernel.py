@@ -5,7 +5,7 @@
 `stops` is [stop, column], with a column for each sample, or with one vector of them that all samples share.
 `rows` says, for each stretch, in which row of `states` its end is stored. Every other array is
 [..., sample]. Each sample has its own step size, so its result does not depend on its
-neighbours. A sample that needs too many steps comes back as NaN.
+neighbours. A sample that needs too many steps, or has lost a trough, comes back as NaN.
 """
 
 import math
@@ -30,12 +30,11 @@ from epiframe.simulation.batch.lanes import (
     most,
 )
 from epiframe.simulation.batch.tableaux import Tableau
+from epiframe.simulation.batch.troughs import STEPS_BETWEEN_LOOKS, TroughCode
 from epiframe.simulation.system import System
 
 # The rows of `settings`. A stretch no longer than `instant` is one moment in time.
 SETTINGS = ("rtol", "atol", "longest_step", "most_steps", "instant")
-# A state that has been there is followed this much further down: an epidemic may come back from there.
-SEEDED_FLOOR = 1e-250
 # Slopes only steer a search, and share the steps that the states need, so their tolerance is this much wider.
 SLOPE_SLACK = 30
 # The first step, as a share of the longest, and the limits of one step over the one before.
@@ -114,9 +113,9 @@ class _Kernel:
         self.rates = self.formulas.function("rates", list(system.rates.values()))
         self.state = code.slots(self.size)
         self.velocity = code.slots(self.size)
-        self.atols = code.slots(self.own_size)
         # The time, the length planned for the next step, and the steps left.
         self.clock = code.slots(3)
+        self.troughs = TroughCode(self.state, self.own_size)
         # The time at which the flags are read, and the shift of a switch that has yet to take effect.
         self.moment = code.slots(1)
         self.pending = code.slots(1)
@@ -159,18 +158,26 @@ class _Kernel:
                 elif self.events:
                     self.events.settle(begin, code.lanes(0))
                 self._run_to(begin, end)
-                arrived = self.clock.get()[0] >= end
                 first_row = builder.mul(builder.load(builder.gep(rows, [stretch])), INDEX(self.size))
-                for k, value in enumerate(self.state.get()):
-                    code.store(arrived.choose(value, math.nan), states, offset(k, first_row))
+                self._report(end, states, [offset(k, first_row) for k in range(self.size)])
         builder.ret_void()
+
+    def _report(self, end: Lanes, states: Any, offsets: Sequence[Any]) -> None:
+        arrived = self.clock.get()[0] >= end
+
+        def store(values: list[Lanes]) -> None:
+            for value, offset in zip(values, offsets, strict=True):
+                self.code.store(arrived.choose(value, math.nan), states, offset)
+
+        store(self.state.get())
+        with self.code.builder.if_then(self.troughs.has_sunk().any(), likely=False):
+            store(self.troughs.without_noise())
 
     def _begin(self, start: Lanes, state: list[Lanes]) -> None:
         settings = self.settings
         self.state.set(state)
         self.velocity.set([0.0] * self.size)
-        deep = settings["atol"] * SEEDED_FLOOR
-        self.atols.set([(abs(value) > 0).choose(deep, settings["atol"]) for value in state[: self.own_size]])
+        self.troughs.begin(settings["atol"])
         self.clock.set([start, settings["longest_step"] * FIRST_STEP, settings["most_steps"]])
         self.moment.set([start - settings["instant"]])
         self.pending.set([0.0])
@@ -202,14 +209,21 @@ class _Kernel:
             return (time < end) & (steps_left > 0)
 
         self.velocity.set(self.rates(begin, self.state.get()))
-        with self.code.while_any(unfinished) as active:
-            self._step(active, end)
-            if self.watch:
-                self._fire(self.watch)
-        # A state that starts empty, as an imported strain does, is followed through troughs once it is there.
-        deep = self.settings["atol"] * SEEDED_FLOOR
-        pairs = zip(self.state.get(), self.atols.get(), strict=False)
-        self.atols.set([(abs(value) > atol).choose(deep, atol) for value, atol in pairs])
+        with self.code.while_any(unfinished):
+            next_look = self.clock.get()[2] - STEPS_BETWEEN_LOOKS
+            with self.code.while_any(lambda: unfinished() & (self.clock.get()[2] > next_look)) as active:
+                self._step(active, end)
+                if self.watch:
+                    self._fire(self.watch)
+            if self.scheme.tableau.embedded:
+                self._look_at_troughs()
+
+    def _look_at_troughs(self) -> None:
+        self.troughs.follow_arrivals()
+        with self.code.builder.if_then(self.troughs.needs_care().any(), likely=False):
+            is_lost = self.troughs.hold_up()
+            time, planned, steps_left = self.clock.get()
+            self.clock.set([is_lost.choose(math.nan, time), planned, steps_left])
 
     def _fire(self, events: EventCode) -> None:
         """Lets the events happen that the last step has set off."""
@@ -311,7 +325,7 @@ class _Kernel:
     def _error(self, state: list[Lanes], new: list[Lanes], stages: list[list[Lanes]], step: Lanes) -> Lanes:
         """The sum of the states' errors, each over its tolerance. A sum, unlike a maximum, keeps a NaN."""
         relative = [self.settings["rtol"] * most(abs(a), abs(b)) for a, b in zip(state, new, strict=True)]
-        tolerances = [atol + own for atol, own in zip(self.atols.get(), relative, strict=False)]
+        tolerances = [atol + own for atol, own in zip(self.troughs.atols.get(), relative, strict=False)]
         for k, own in enumerate(relative[self.own_size :]):
             tolerances.append((tolerances[k] + own) * SLOPE_SLACK)
         weights = self.scheme.tableau.error_weights
