@@ -18,17 +18,16 @@ from epiframe.expressions.to_casadi import column
 from epiframe.simulation.accuracy import (
     DEEP_METHODS,
     LONGEST_STEP,
-    MARGIN,
+    ONLY_DEEP_METHODS,
     Method,
-    Run,
-    Troughs,
     quick_methods,
     smallest_size,
-    sunk_states,
 )
 from epiframe.simulation.events import Occurrence
 from epiframe.simulation.quiet import quietly
 from epiframe.simulation.symbolic import at_points
+from epiframe.simulation.system import System
+from epiframe.simulation.troughs import Run, Troughs, sunk_level, sunk_states
 
 # The absolute tolerance, as a share of the relative one times the smallest initial value.
 FLOOR_SHARE = 1e-4
@@ -134,18 +133,23 @@ class Resimulation:
             run = self._judged(policy, inputs, states)
             if not self._troughs.lost(run, method.floor) and not self._tail_is_read(run, method.floor):
                 return states, False
+
+        def run_again(system: System) -> Array:
+            other = Resimulation(replace(self.problem, system=system))
+            again, _ = other._integrated(policy, inputs, samples, rtol, None, ONLY_DEEP_METHODS)
+            return again.reshape(len(again), -1)
+
         states, _ = self._integrated(policy, inputs, samples, rtol, None, DEEP_METHODS)
-        self._troughs.refuse_lost(self._judged(policy, inputs, states))
-        return states, True
+        unknown = self._troughs.unknown(self._judged(policy, inputs, states), run_again)
+        return np.where(unknown.reshape(states.shape), 0.0, states), True
 
     def _tail_is_read(self, run: Run, floor: float) -> bool:
         """Whether a state that has sunk by the end decides the objective or a target, as in log(final(I))."""
         sunk = sunk_states(run.states, floor)[:, -1]
         if not sunk.any():
             return False
-        level = MARGIN * floor * smallest_size(run.states[:, 0])
         end = np.repeat(run.states[:, -1:], 2, axis=1)
-        end[sunk, 1] += level
+        end[sunk, 1] += sunk_level(run.states[:, 0], floor)
         (values,) = at_points(
             self._final, run.times[[-1, -1]], end, run.controls[:, -1], run.inputs, run.flags[:, -1]
         )

@@ -1,6 +1,6 @@
 """The accurate integrator: CVODES, restarted at every switch in time and at every event."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from epiframe.arrays import Array
 from epiframe.errors import EventError, NoSolutionError
 from epiframe.expressions import TIME
 from epiframe.simulation import accuracy
-from epiframe.simulation.accuracy import Method, Run, Troughs, smallest_size
+from epiframe.simulation.accuracy import Method, smallest_size
 from epiframe.simulation.endemic import Endemic
 from epiframe.simulation.events import Events, Occurrence
 from epiframe.simulation.flow import Effort, Flow
@@ -20,6 +20,7 @@ from epiframe.simulation.passage import Passage
 from epiframe.simulation.switches import COINCIDENT, Switches
 from epiframe.simulation.symbolic import Symbolic
 from epiframe.simulation.system import System
+from epiframe.simulation.troughs import Run, Troughs, sunk_states, watch_times
 
 
 @dataclass(frozen=True)
@@ -112,35 +113,59 @@ class Integrator:
     def _run(
         self, flow: Flow, start: float, times: Array, inputs: Array
     ) -> tuple[Array, Sequence[Occurrence]]:
-        watched = np.union1d(times, np.linspace(start, times[-1], accuracy.WATCHES))
+        watched = np.union1d(times, watch_times(start, times[-1]))
         own, slopes = self.initial(start, inputs)
         state = own if flow is self._plain else np.concatenate([own, slopes.T.ravel()])
 
-        def passage(methods: Sequence[Method], diagnose: bool = False) -> Passage:
-            effort = Effort(methods, smallest_size(own), diagnose)
-            made = Passage(flow, self._plain, self.switches, self.events, effort, start, watched, inputs)
-            made.run(state)
-            return made
-
-        done = self._shallow_run(passage, inputs)
-        if done is None:
-            methods = accuracy.QUICK_DEEP_METHODS if self.searching else accuracy.DEEP_METHODS
-            done = passage(methods, self.diagnosing and not self.searching)
-            self._troughs.refuse_lost(self._judged(watched, done.path, inputs))
+        done = self._shallow_run(flow, state, watched, inputs) or self._deep_run(flow, state, watched, inputs)
         return done.path[:, np.searchsorted(watched, times)], done.occurrences
 
-    def _shallow_run(self, passage: Callable[[Sequence[Method]], Passage], inputs: Array) -> Passage | None:
+    def _passage(
+        self,
+        flow: Flow,
+        state: Array,
+        times: Array,
+        inputs: Array,
+        methods: Sequence[Method],
+        diagnose: bool = False,
+    ) -> Passage:
+        """The run from `state` at the first of `times`."""
+        effort = Effort(methods, smallest_size(state[: flow.size]), diagnose)
+        passage = Passage(flow, self._plain, self.switches, self.events, effort, times, inputs)
+        passage.run(state)
+        return passage
+
+    def _deep_run(self, flow: Flow, state: Array, times: Array, inputs: Array) -> Passage:
+        own = state[: flow.size]
+
+        def run_again(system: System) -> Array:
+            other = Integrator(system, self.rtol)
+            return other._passage(other._plain, own, times, inputs, accuracy.ONLY_DEEP_METHODS).path
+
+        methods = accuracy.QUICK_DEEP_METHODS if self.searching else accuracy.DEEP_METHODS
+        diagnose = self.diagnosing and not self.searching
+        try:
+            done = self._passage(flow, state, times, inputs, methods, diagnose)
+        except NoSolutionError:
+            if diagnose:
+                self._troughs.refuse_if_cause(times, own, run_again)
+            raise
+        unknown = self._troughs.unknown(self._judged(times, done.path, inputs), run_again)
+        done.path[: flow.size][unknown] = 0.0
+        return done
+
+    def _shallow_run(self, flow: Flow, state: Array, times: Array, inputs: Array) -> Passage | None:
         """The run at an ordinary absolute tolerance; None where it takes a deep one."""
         methods = accuracy.quick_methods() if self.searching else accuracy.CAREFUL_METHODS
         try:
-            done = passage(methods)
+            done = self._passage(flow, state, times, inputs, methods)
         except EventError:
             raise
         except NoSolutionError:
             # What is left of a lost trough may be negative, and then grows without bound.
             return None
         floor = methods[0].floor
-        sunk = accuracy.sunk_states(done.path[: len(self.system.rates)], floor)
+        sunk = sunk_states(done.path[: len(self.system.rates)], floor)
         if not np.delete(sunk, self.system.resting, axis=0).any():
             return done
         # A result shows its fading tails, perhaps on a log axis; a search needs only those that come back.

@@ -1,4 +1,4 @@
-"""One run of a flow, from its start to the last time that is wanted."""
+"""One run of a flow, from the first time that is wanted to the last."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -37,10 +37,10 @@ class Passage:
         switches: Switches,
         events: Events | None,
         effort: Effort,
-        start: float,
         times: Array,
         inputs: Array,
     ) -> None:
+        start = times[0]
         self.flow = flow
         self.plain = plain
         self.events = events

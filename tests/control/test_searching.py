@@ -254,6 +254,15 @@ def test_the_verifier_follows_a_trough(goal, suppressed):
     assert found == pytest.approx(state[2] if suppressed == 400 else state[1], rel=1e-6)
 
 
+def test_the_verifier_refuses_only_a_real_return_from_too_deep():
+    model = Model(compartments={"I": 1}, controls={"u": {"bounds": [0, 2]}}, equations={"I": "(1 - u)*I"})
+    problem = control_problem(model, end=800, minimize="integral(I)")
+    briefly_lifted = Piecewise.constant([0, 350, 400, 800], [[2, 0, 2]])
+    assert rerun(problem, briefly_lifted).objective == pytest.approx(1, rel=1e-6)
+    with pytest.raises(NoSolutionError, match="I has fallen too near zero"):
+        rerun(problem, Piecewise.constant([0, 400, 800], [[2, 0]]))
+
+
 @pytest.mark.parametrize(("price", "switch"), [(0.005, 91.82), (0.01, 90.40)])
 def test_a_switch_in_a_deep_trough_is_one_jump(price, switch):
     """The switches are the best by a search over single ones, with SciPy's integration."""

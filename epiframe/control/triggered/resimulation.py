@@ -11,8 +11,9 @@ from epiframe.collocation.problem import SAME_TIME
 from epiframe.collocation.resimulation import Resimulation, Trajectory
 from epiframe.expressions import TIME, Expr, Name, Staircase, call, total
 from epiframe.simulation import System
-from epiframe.simulation.accuracy import USUAL, sunk_states
+from epiframe.simulation.accuracy import USUAL
 from epiframe.simulation.integrator import Integrator
+from epiframe.simulation.troughs import sunk_states
 
 DECISION = "@decision"
 BEGUN = "@interval begun"
