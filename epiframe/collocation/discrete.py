@@ -43,6 +43,10 @@ GUARD = -0.01
 STRICT_GUARD = -1e-6
 # As a share of the horizon. An interval of no length would make the equations singular.
 SHORTEST_INTERVAL = 1e-7
+# As shares of the horizon. An event after the end stays further from it than a solver may overstep, and its
+# distance is scaled like the length of an ordinary interval at least.
+CLEARANCE = 1e-6
+LEAST_DISTANCE_SCALE = 1e-2
 # A point is read this share of its interval inside it, where the costates jump at its edge.
 INSIDE = 1e-9
 
@@ -196,10 +200,15 @@ class DiscreteProblem:
 
     @cached_property
     def links(self) -> Links:
-        """The limits on how fast controls change: one link for a rise, and one for a fall."""
-        which = [np.zeros((0, 2), int)]
-        weights = [np.zeros((0, 2))]
-        motion = [np.zeros((0, len(self.unknowns.guess)))]
+        """What keeps later events out of the horizon, and then the limits on how fast controls change.
+
+        Each of those limits has one link for a rise, and one for a fall.
+        """
+        approach, room = self._waiting()
+        pairs = (len(room), 2 if self.problem.system.controls else 0)
+        which = [np.zeros(pairs, int)]
+        weights = [np.zeros(pairs)]
+        motion = [approach]
         for name, rate in self.problem.max_change.items():
             if name in self.problem.pinned:
                 continue
@@ -212,7 +221,26 @@ class DiscreteProblem:
             weights += [steps, -steps]
             motion += [-spans[:, 1:] / times] * 2
         moves = np.vstack(motion)
-        return Links(np.vstack(which), np.vstack(weights), moves, 1 + moves @ self.unknowns.guess)
+        allowed = np.append(room, np.ones(len(moves) - len(room)))
+        return Links(np.vstack(which), np.vstack(weights), moves, allowed + moves @ self.unknowns.guess)
+
+    def _waiting(self) -> tuple[Array, Array]:
+        """How the switches after the end near it [switch, unknown], and how far they may, both scaled.
+
+        The mesh has no edge for such an event, so the optimiser would pull it in without paying for it.
+        """
+        inputs = self.guess.inputs
+        waiting = self.problem.waiting(self.mesh.end, inputs)
+        gradients = np.zeros((len(waiting), len(self.unknowns.guess)))
+        for row, switch in enumerate(waiting):
+            gradients[row, : len(inputs)] = switch.gradient
+        if not waiting:
+            return gradients, np.zeros(0)
+        approach = self.motion[-1] - gradients * self.unknowns.scale
+        distances = np.array([switch.time - self.mesh.end for switch in waiting])
+        room = np.maximum(distances - CLEARANCE * self._horizon, 0)
+        scale = np.maximum(distances, LEAST_DISTANCE_SCALE * self._horizon)
+        return approach / scale[:, None], room / scale
 
     @cached_property
     def path_points(self) -> list[tuple[Indices, Mask]]:

@@ -150,11 +150,12 @@ def _lifted(problem: DynamicProblem, iterate: Iterate, before: Array) -> Array |
     anchors = np.flatnonzero(mesh.anchored)
     is_switch = np.array([mesh.intervals[k].edge is Edge.SWITCH for k in anchors])
     pressed = np.diff(mesh.edges[[*anchors, -1]]) < TOUCHING * horizon
-    if not (pressed & (is_switch | np.append(is_switch[1:], False))).any():
+    waiting = problem.waiting(mesh.end, iterate.inputs)
+    entering = [switch for switch in waiting if switch.time - mesh.end < TOUCHING * horizon]
+    if not (entering or (pressed & (is_switch | np.append(is_switch[1:], False))).any()):
         return None
-    gradients = np.array(
-        [switch.gradient for switch in problem.switches.between(problem.start, mesh.end, iterate.inputs)]
-    )
+    inside = problem.switches.between(problem.start, mesh.end, iterate.inputs)
+    gradients = np.array([switch.gradient for switch in inside + entering])
     travel = (iterate.inputs - before) * gradients.any(axis=0)
     fastest = np.abs(gradients @ travel).max()
     if not fastest:

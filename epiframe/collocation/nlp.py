@@ -33,6 +33,8 @@ class Links:
     """Linear constraints between pairs of coefficients, with `which` and `weights` as arrays [link, 2].
 
     Σ weights·coefficients[which] + motion @ unknowns <= upper
+
+    A problem without controls has no coefficients, and those arrays are then [link, 0].
     """
 
     which: Indices

@@ -12,7 +12,7 @@ from epiframe.arrays import Array, Mask
 from epiframe.collocation.events import TimedEvents
 from epiframe.expressions import TIME, Expr, Number, dependents, names, needed, total
 from epiframe.expressions.algebra import Algebra, to_expr
-from epiframe.simulation.switches import Switches
+from epiframe.simulation.switches import Switch, Switches
 from epiframe.simulation.symbolic import Symbolic
 from epiframe.simulation.system import System
 
@@ -211,6 +211,19 @@ class DynamicProblem:
 
     def end_at(self, inputs: Array) -> float:
         return float(inputs[self.position(self.free_end)]) if self.free_end else self.end
+
+    def waiting(self, end: float, inputs: Array) -> list[Switch]:
+        """Of each crossing, the first switch after the end, if the inputs move it and it may be an event.
+
+        A fit has none: its objective hardly notices an event that has only just entered the horizon.
+        """
+        if self.terms or not (self.events and self.system.switches_move):
+            return []
+        first: dict[int, Switch] = {}
+        for switch in self.switches.between(end, end + (end - self.start), inputs):
+            if switch.gradient.any():
+                first.setdefault(switch.crossing, switch)
+        return list(first.values())
 
     def fixed_times(self, end: float) -> Array:
         """The times inside the horizon of observations, conditions and the decisions of held controls."""
