@@ -17,6 +17,8 @@ from epiframe.expressions import Expr, needed
 from epiframe.model.forcing import Jump
 from epiframe.results import number
 
+# An event within this share of the horizon from its end has been pressed against it.
+PRESSED = 1e-5
 # A compartment this far below zero, as a share of the largest, is rounding error.
 ROUNDING = 1e-9
 
@@ -29,6 +31,7 @@ def check_events(problem: ControlProblem) -> list[str]:
     with Faults() as faults:
         for jump in system.jumps:
             _check_event(problem, jump, faults)
+            _check_repeats(problem, jump.name, faults)
     if system.conditional and problem.levels:
         raise InputError(
             f"cannot be combined with the event '{system.conditional[0].name}', which a condition sets "
@@ -112,6 +115,16 @@ def _check_event(problem: ControlProblem, jump: Jump, faults: Faults) -> None:
         )
 
 
+def _check_repeats(problem: ControlProblem, event: str, faults: Faults) -> None:
+    model = problem.model
+    if read := needed(model.events[event].spans(), model.formulas).intersection(problem.ranges):
+        faults.add(
+            f"how often the event '{event}' happens before its `until` jumps as '{min(read)}' changes, which "
+            'no optimiser can see. Fix the number of rounds, as in at = "first", every = "gap", '
+            'until = "first + (rounds - 1)*gap", and sweep that'
+        )
+
+
 def _refuse_clashes(dynamic: DynamicProblem, edges: Array, inputs: Array) -> None:
     events = zip(dynamic.system.jumps, dynamic.events.happening(edges, inputs), strict=True)
     for (first, happens), (second, also) in combinations(events, 2):
@@ -121,6 +134,22 @@ def _refuse_clashes(dynamic: DynamicProblem, edges: Array, inputs: Array) -> Non
                 f"at t = {number(edges[:-1][happens & also][0])}, the events '{first.name}' and "
                 f"'{second.name}' both set {min(shared)}. Make them one event, or put one a little later"
             )
+
+
+def pressed_against_the_end(problem: ControlProblem, run: Trajectory) -> list[str]:
+    """A worry for each event that the optimised constants put at the end, on either side of it."""
+    dynamic = _with_timed_events(problem.dynamic)
+    system = dynamic.system
+    if not (system.jumps and system.switches_move):
+        return []
+    end = run.times[-1, -1]
+    edges = end + 2 * PRESSED * (end - dynamic.start) * np.array([-1, 0, 1])
+    return [
+        f"the optimum puts the event '{jump.name}' just before or just after the end, {number(end)}. Its "
+        "cost or its effect is then cut off, so the answer depends on `end`; try another"
+        for jump in compress(system.jumps, dynamic.events.happening(edges, run.inputs)[:, -1])
+        if not needed([jump.trigger], system.definitions).isdisjoint(problem.ranges)
+    ]
 
 
 def event_times(problem: ControlProblem, run: Trajectory) -> dict[str, Array]:

@@ -17,7 +17,7 @@ from epiframe.control import jumps, well_posed
 from epiframe.control.admissible import broken_rules
 from epiframe.control.by_collocation import CollocationSolver
 from epiframe.control.caps import caps_of
-from epiframe.control.events import check_events, check_measures, event_times
+from epiframe.control.events import check_events, check_measures, event_times, pressed_against_the_end
 from epiframe.control.optimality_system import OptimalitySystem
 from epiframe.control.pontryagin import Extremal
 from epiframe.control.problem import ControlProblem
@@ -283,6 +283,7 @@ def _worries(problem: ControlProblem, solved: Solved, floors: list[str]) -> list
             "the policy may not be optimal, its costates are unreliable, and no shadow price is given. "
             "Constraints that bind at once and say the same are one cause: move one a little"
         )
+    worries += pressed_against_the_end(problem, solved.run)
     end = solved.run.times[-1, -1]
     earliest, latest = problem.ends
     if earliest < latest and min(end - earliest, latest - end) < AT_A_LIMIT * (latest - earliest):

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from epiframe.expressions import TIME, Expr, Name, Number, Staircase, call, total
+from epiframe.expressions import TIME, Expr, Name, Number, Staircase, call, names, total
+from epiframe.expressions.algebra import Algebra, to_expr
 
 Moment = Expr | datetime
 # A share of `every`, by which rounding may put the last repeat after `until`.
@@ -31,6 +32,15 @@ class Event:
         """The formulas that say at what times it happens, each with its key."""
         keyed = [*(("at", moment) for moment in self.at), ("every", self.every), ("until", self.until)]
         return ((key, given) for key, given in keyed if isinstance(given, Expr))
+
+    def spans(self) -> list[Expr]:
+        """Formulas with the names on which it depends how many repeats fit before `until`."""
+        if self.every is None or self.until is None:
+            return []
+        # Any name that is no parameter will do for a date.
+        moments = (self.until, *self.at)
+        until, *firsts = (moment if isinstance(moment, Expr) else Name(str(moment)) for moment in moments)
+        return [_periods(first, self.every, until) for first in firsts]
 
 
 def trigger(event: Event, time_of: Callable[[datetime], float]) -> Expr:
@@ -61,11 +71,18 @@ def _passed(times: Sequence[Expr]) -> Expr:
     return total(counts)
 
 
+def _periods(first: Expr, every: Expr, until: Expr) -> Expr:
+    """With until = first + 4*gap this is 4, and so does not seem to jump as an optimiser moves the two."""
+    written = (until - first) / every
+    cancelled = to_expr(Algebra({}, lambda _: True).terms(written))
+    return cancelled if set(names(cancelled)) < set(names(written)) else written
+
+
 def _repeats(first: Expr, every: Expr, until: Expr | None) -> Expr:
     """How often it has happened. After the last time the count drops to zero, which is no event."""
     running = call(">=", Name(TIME), first)
     if until is not None:
         # Half a period after the last repeat, so that one which falls on `until` still counts.
-        periods = call("floor", (until - first) / every + ROUNDING) + 0.5
+        periods = call("floor", _periods(first, every, until) + ROUNDING) + 0.5
         running = call("and", running, call("<", Name(TIME), first + periods * every))
     return call("if", running, call("floor", (Name(TIME) - first) / every) + 1, 0)
