@@ -8,7 +8,7 @@ import numpy as np
 from epiframe.arrays import Array
 from epiframe.control.settings import ControlSettings, Stretches
 from epiframe.errors import Faults, InputError, unknown
-from epiframe.expressions import Expr, Number, Operation, dependents, names, parse, walk
+from epiframe.expressions import Expr, Name, Number, Operation, dependents, names, parse, walk
 from epiframe.model import Model, validation
 from epiframe.model.indexing import Member, members
 from epiframe.schema import UNBOUNDED
@@ -28,13 +28,13 @@ class Choices:
         self.model = model
         self.start = start
         self._faults = faults
-        optimised = dict(
-            self._entries("optimize", settings.optimize, [*model.adjustable, *model.compartments])
-        )
+        constants = [*model.adjustable, *model.stages, *model.compartments]
+        optimised = dict(self._entries("optimize", settings.optimize, constants))
         self.controls = tuple(name for name in model.controls if name not in optimised)
         # The controls and the optimised constants, each with what follows from them.
         self.moving = dependents(self.controls, model.formulas)
-        self.open = dependents([name for name in optimised if name in model.adjustable], model.formulas)
+        inputs = map(self.input_of, optimised)
+        self.open = dependents([name for name in inputs if name in model.adjustable], model.formulas)
 
         self.ranges: dict[str, tuple[float, float]] = {}
         for name, (member, pair) in optimised.items():
@@ -52,6 +52,15 @@ class Choices:
         self._read_holds(settings.hold)
         self._read_limits(settings)
         self.bounds = self._read_bounds(settings)
+
+    def input_of(self, constant: str) -> str:
+        """The name under which an optimised constant is left open."""
+        compartment = self.model.compartments.get(self.model.first_stage(constant))
+        if compartment is None:
+            return constant
+        if compartment.shared and isinstance(compartment.initial, Name):
+            return compartment.initial.name
+        return f"@initial {constant}"
 
     def is_constant(self, expr: Expr) -> bool:
         """Whether a formula is one number, whatever is chosen."""
@@ -97,7 +106,7 @@ class Choices:
         lower, upper = (self.number(text, member) for text in pair)
         if not -np.inf < lower <= upper < np.inf:
             raise InputError(f"needs finite bounds [lower, upper], not [{lower:g}, {upper:g}]")
-        compartment = self.model.compartments.get(member.name)
+        compartment = self.model.compartments.get(self.model.first_stage(member.name))
         if compartment and lower < 0 and not compartment.signed:
             raise InputError("a compartment cannot start below zero; raise the lower bound")
         return lower, upper

@@ -14,6 +14,7 @@ from epiframe.collocation import Constraint, DynamicProblem
 from epiframe.collocation.resimulation import Resimulation
 from epiframe.control.choices import Choices
 from epiframe.control.conditions import Condition, read_conditions
+from epiframe.control.endemic import check_endemic_start
 from epiframe.control.settings import ControlSettings
 from epiframe.control.sizes import sizes
 from epiframe.control.suggestions import Suggestions
@@ -78,11 +79,8 @@ class ControlProblem:
                 )
             if settings.robust:
                 faults.add("needs draws, which only a study or `optimal_control` can give it", "robust")
-            if begun.model.endemic and settings.optimize:
-                faults.add(
-                    "an endemic start would not follow these constants; give initial values", "optimize"
-                )
             choices = self._choices = Choices(model, settings, self.start, faults)
+            check_endemic_start(begun.model, self.start, choices.ranges, faults)
             self.controls = tuple(name for name in choices.controls if controls is None or name in controls)
             self.ends = choices.ends
             self.warnings += forcing_warnings(model, self.start, self.ends[1])
@@ -182,7 +180,7 @@ class ControlProblem:
     def defaults(self) -> dict[str, float]:
         """The model's own values of the constants under `optimize`."""
         known = {**self.model.values, **self.model.initial}
-        return {name: known[name] for name in self.ranges}
+        return {name: known[self.model.first_stage(name)] for name in self.ranges}
 
     def inputs(self, end: float, constants: Mapping[str, float]) -> Array:
         """The inputs of `dynamic` for this end and these constants; any others keep their defaults."""
@@ -195,7 +193,7 @@ class ControlProblem:
 
     def input_of(self, constant: str) -> str:
         """The name that an optimised constant has among the inputs of `dynamic`."""
-        return f"@initial {constant}" if constant in self.model.compartments else constant
+        return self._choices.input_of(constant)
 
     @cached_property
     def _fragile(self) -> list[str]:
@@ -212,7 +210,9 @@ class ControlProblem:
             if not part.signed and not self._choices.open.isdisjoint(names(part.initial))
         ]
         times: dict[str, float | None] = dict.fromkeys(opened, self.start)
-        times |= dict.fromkeys(self._fragile)
+        # Said twice, a limit would have its shadow price split between the two.
+        stated = {item.excess for item in self.conditions if item.at is None and not item.once}
+        times |= dict.fromkeys(name for name in self._fragile if -Name(name) not in stated)
         implied = [
             Condition(f"{name} >= 0", Name(name), ">=", Number(0.0), once=False, implied=True, at=at)
             for name, at in times.items()
@@ -274,7 +274,8 @@ class ControlProblem:
         system = System.of(
             self.model, inputs=inputs, controls=self.controls, integrals=integrals, outputs=outputs
         )
-        chosen = {name: Name(self.input_of(name)) for name in self.ranges if name in self.model.compartments}
+        entered = {self.model.first_stage(name): Name(self.input_of(name)) for name in self.ranges}
+        chosen = {name: value for name, value in entered.items() if name in self.model.compartments}
         return replace(system, initial={**system.initial, **chosen})
 
     @cached_property

@@ -105,3 +105,69 @@ def test_nothing_misses_an_event_at_the_very_end_in_silence():
         rank_strategies(model, cost="integral(u^2)", burden="final(x)", **keys)
     with pytest.warns(EpiframeWarning, match=r"'peak\(x\)' does not see"):
         optimal_control(model, measures={"highest": "peak(x)"}, **keys)
+
+
+@every
+def test_the_next_round_stays_beyond_the_end_if_it_costs_too_much(backend):
+    """Each round costs 1, and adds 1 to x. The best is 2 rounds, with the third just after the end."""
+    model = walker(round={"at": "day", "every": "day", "set": {"x": "x + 1"}}).with_values(day=0.9)
+    settings = {"optimize": {"day": [0.55, 1.5]}, "bounds": {"u": [0, 0]}, "backend": backend}
+    with pytest.warns(EpiframeWarning, match="'round' just before or just after the end"):
+        result = optimal_control(model, end=2, minimize="10 + (final(x) - 3)^2 - integral(x)", **settings)
+    assert result.parameters["day"] == pytest.approx(2 / 3, rel=1e-5)
+    assert result.objective == pytest.approx(10 - 4, rel=1e-5)
+
+
+def test_a_fixed_number_of_rounds_can_be_moved():
+    def chosen(until):
+        model = walker(round={"at": "day", "every": "speed", "until": until, "set": {"x": "x + 1"}})
+        settings = {"optimize": {"speed": [0.1, 1.4]}, "bounds": {"u": [0, 0]}, "backend": "casadi"}
+        return optimal_control(model, end=5, minimize="1 + (integral(x) - 17)^2", **settings).parameters
+
+    # The integral is 5 + 3*(5 - day - speed).
+    assert chosen("day + 2*speed")["speed"] == pytest.approx(0.5, rel=1e-4)
+    with pytest.raises(InputError, match=r"how often the event 'round' happens .* as 'speed' changes"):
+        chosen(3)
+
+
+def test_a_campaign_is_chosen_from_an_endemic_start():
+    """The start is I = 1/2, and from a share i of that, I grows logistically at the rate 1."""
+    model = Model(
+        initial="endemic",
+        infected=["I"],
+        parameters={"beta": 2, "coverage": 0.2, "day": 0.5},
+        compartments={"I": 0.1},
+        equations={"I": "beta*I*(1 - I) - I"},
+        events={"treat": {"at": "day", "set": {"I": "(1 - coverage)*I"}}},
+    )
+    settings = {"end": 2, "minimize": "final(I)", "backend": "casadi"}
+    result = optimal_control(model, optimize={"coverage": [0, 0.75], "day": [0, 1]}, **settings)
+    assert result.objective == pytest.approx(0.5 / (1 + 3 / np.e), rel=1e-6)
+    with pytest.raises(InputError, match=r"optimize\.beta: the endemic start depends on 'beta'"):
+        optimal_control(model, optimize={"coverage": [0, 0.75], "beta": [1.5, 3]}, **settings)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_initial_value_of_a_compartment_with_stages_is_chosen(shared):
+    model = Model(
+        parameters={"seed": 1},
+        compartments={"E": {"initial": "seed", "shared": shared}},
+        flows={"onset": {"from": "E", "rate": "E", "stages": 2}},
+    )
+    settings = {"optimize": {"E": [0, 9]}, "measures": {"seed": "final(seed)"}, "backend": "casadi"}
+    result = optimal_control(model, end=1, minimize="1 + (final(E) - 1)^2", guess={"E": 2}, **settings)
+    assert result.parameters["E"] == pytest.approx(np.e**2 / 3, rel=1e-4)
+    assert result.measures["seed"] == pytest.approx(result.parameters["E"] if shared else 1)
+
+
+def test_a_stock_that_is_said_not_to_run_out_has_its_whole_price():
+    model = Model(
+        compartments={"K": 1},
+        controls={"u": {"bounds": [0, 5]}},
+        flows={"use": {"from": "K", "rate": "u"}},
+        events={"delivery": {"at": 0.5, "set": {"K": "K + 1"}}},
+    )
+    result = optimal_control(
+        model, end=2, minimize="integral((u - 3)^2)", subject_to="K>=0", backend="casadi"
+    )
+    assert result.shadow_prices == pytest.approx({"K>=0": 4}, rel=1e-4)
