@@ -61,6 +61,8 @@ def first_period(model: Model, start: float) -> float:
 
 def check_period(model: Model, start: float, period: float) -> None:
     """The formulas and the events must repeat. A series is taken to."""
+    if period <= 0:
+        raise InputError(f"must be positive, but is {period:g}")
     for name, event in model.events.items():
         repeats = period / model.value(event.every) if event.every and event.until is None else math.nan
         if not (repeats >= 1 - SAME_RATE and math.isclose(repeats, round(repeats), rel_tol=SAME_RATE)):

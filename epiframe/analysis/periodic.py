@@ -5,7 +5,7 @@ over a period: the λ at which x' = (F(t)/λ − V(t))·x has a monodromy matrix
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -33,22 +33,26 @@ DIFFERENCE = 1e-4
 
 
 class PeriodicReproduction:
-    """Over a `period` from `start`, for a `model` that may differ from that of `scope` in its values."""
+    """Over a `period` from `start`, for a `model` that may differ from that of `scope` in its values.
 
-    def __init__(self, scope: Scope, model: Model, start: float, period: float) -> None:
+    The period is a formula, so that it follows a parameter such as the time between two campaigns.
+    """
+
+    def __init__(self, scope: Scope, model: Model, start: float, period: str) -> None:
         self.scope = scope
         self.model = model
         self.start = start
-        self.period = period
-        self.cycle = Cycle(scope, model, start, period)
+        self._formula = period
+        self.period = model.value(period)
+        self.cycle = Cycle(scope, model, start, self.period)
         self._matrices = scope.split.matrices(self.cycle.field)
         self._sampled: dict[int, tuple[Array, Array, Array]] = {}
 
     def with_values(self, values: Mapping[str, float]) -> "PeriodicReproduction":
         """Raises `InputError` if the model no longer repeats after the period."""
         model = self.model.with_values(values)
-        check_period(model, self.start, self.period)
-        return PeriodicReproduction(self.scope, model, self.start, self.period)
+        check_period(model, self.start, model.value(self._formula))
+        return PeriodicReproduction(self.scope, model, self.start, self._formula)
 
     @property
     def value(self) -> float:
@@ -82,7 +86,7 @@ class PeriodicReproduction:
             moved = [self.with_values({parameter: own * change}) for change in changes]
             up, down = (other.log_growth(self.value, self.steps) for other in moved)
         except (InputError, NoSolutionError):
-            # As for the period itself, or for a share that is at its limit.
+            # As for a period that is given as a number, or for a share that is at its limit.
             return math.nan
         higher, lower = (self.log_growth(self.value * change, self.steps) for change in changes)
         return (up - down) / (lower - higher)
@@ -109,7 +113,8 @@ class PeriodicReproduction:
             factors /= sizes[:, None, None]
             paired = len(factors) // 2 * 2
             factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
-        return float(logarithm + np.log(np.abs(np.linalg.eigvals(factors[0])).max()))
+        radius = np.abs(np.linalg.eigvals(factors[0])).max()
+        return float(logarithm + np.log(radius)) if radius else -math.inf
 
     @cached_property
     def _converged(self) -> tuple[float, int]:
@@ -170,13 +175,22 @@ class PeriodicReproduction:
         return self._sampled[steps]
 
 
-def periodic_excess(reproduction: PeriodicReproduction, parameter: str) -> Callable[[Array], Array]:
+class PeriodicExcess:
     """A function of values of `parameter` that has the sign of R0 − 1, and is far cheaper than R0."""
 
-    def of_one(value: float) -> float:
-        try:
-            return reproduction.with_values({parameter: value}).log_growth(1.0, reproduction.steps)
-        except (InputError, NoSolutionError):
-            return math.nan
+    def __init__(self, reproduction: PeriodicReproduction, parameter: str) -> None:
+        self.reproduction = reproduction
+        self.parameter = parameter
+        # Why there is no R0, at each value tried that has none.
+        self.failures: dict[float, str] = {}
 
-    return lambda values: np.array([of_one(value) for value in values.tolist()])
+    def __call__(self, values: Array) -> Array:
+        return np.array([self._of_one(value) for value in values.tolist()])
+
+    def _of_one(self, value: float) -> float:
+        own = self.reproduction
+        try:
+            return own.with_values({self.parameter: value}).log_growth(1.0, own.steps)
+        except (InputError, NoSolutionError) as error:
+            self.failures[value] = str(error)
+            return math.nan

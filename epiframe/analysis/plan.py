@@ -73,9 +73,7 @@ class AnalysisPlan:
         if self.settings.at is not None:
             raise InputError("cannot go with `at`, which freezes the rates; keep one of the two")
         period = model.value(self.settings.period)
-        if period <= 0:
-            raise InputError(f"must be positive, but is {period:g}")
-        if not model.depends_on_time:
+        if period > 0 and not model.depends_on_time:
             return None
         check_period(model, first_period(model, self.time), period)
         return period
@@ -307,7 +305,7 @@ class _Analysis:
     def _periodic(self, period: float) -> dict[str, Any]:
         whole = self.plan.whole
         start = first_period(whole, self.plan.time)
-        periodic = PeriodicReproduction(self.plan.scope, whole, start, period)
+        periodic = PeriodicReproduction(self.plan.scope, whole, start, str(self.settings.period))
         try:
             r0 = periodic.value
         except NoReproductionNumber as reason:

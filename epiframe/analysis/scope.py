@@ -96,7 +96,8 @@ def _left_out(model: Model, time: float) -> Iterator[str]:
     if series := list(dict.fromkeys(map(family_of, model.series))):
         yield f"R0 takes the series {listing(series)} as at t = {number(time)}, and leaves out any change"
     for name, event in {family_of(name): event for name, event in model.events.items()}.items():
-        advice = ". To count it, set `period` under [analyze]" if event.every and event.until is None else ""
+        repeats = event.every and event.until is None
+        advice = ". Only the R0 of [analyze], with a `period`, can count it" if repeats else ""
         switched = [own for own in event.changes if own in model.parameters]
         consequence = f", and takes {listing(switched)} as before any event" if switched else ""
         yield f"R0 leaves out the event {name}{consequence}{advice}"

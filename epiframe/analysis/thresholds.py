@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epiframe.analysis.periodic import PeriodicReproduction, periodic_excess
+from epiframe.analysis.periodic import PeriodicExcess, PeriodicReproduction
 from epiframe.analysis.reproduction import Reproduction
 from epiframe.arrays import Array
 from epiframe.errors import InputError
@@ -100,10 +100,16 @@ def thresholds(reproduction: Reproduction, lower: float, upper: float) -> list[f
 def periodic_thresholds(
     reproduction: PeriodicReproduction, name: str, lower: float, upper: float
 ) -> list[float]:
-    if found := _zeros(
-        periodic_excess(reproduction, name), _scan(lower, upper, PERIODIC_SCAN_POINTS), _by_brent
-    ):
+    excess = PeriodicExcess(reproduction, name)
+    if found := _zeros(excess, _scan(lower, upper, PERIODIC_SCAN_POINTS), _by_brent):
         return found
+    # An end of the range, such as a rate of zero, often has no R0, and hides no threshold.
+    if inside := [value for value in excess.failures if lower < value < upper]:
+        value = inside[-1]
+        raise InputError(
+            f"no threshold was found, but at {name} = {value:g} there is no R0 ({excess.failures[value]}). "
+            f'Narrow the range; or if the period follows {name}, write it so, as in period = "{name}"'
+        )
     raise _no_threshold(name, lower, upper, "does not pass through 1")
 
 

@@ -67,16 +67,18 @@ def test_pulse_vaccination(first):
     """Between pulses S = 1 − p·exp(−mu·t)/(1 − (1 − p)·exp(−mu·T)), and R0 is 3 times its mean."""
     pulses = {"campaign": {"at": first, "every": "T", "set": {"S": "(1 - p)*S"}}}
     model = sir(parameters={"p": 0.2, "T": 2}, events=pulses)
-    decay = np.exp(-0.2)
 
-    def r0(p):
-        return 3 * (1 - p * (1 - decay) / (0.2 * (1 - (1 - p) * decay)))
+    def r0(p=0.2, T=2):
+        decay = np.exp(-0.1 * T)
+        return 3 * (1 - p * (1 - decay) / (0.1 * T * (1 - (1 - p) * decay)))
 
-    found = analyze(model, period="T", thresholds={"p": [0.1, 0.9]} if first > 1 else {})
+    ranges = {0: {}, 0.7: {"T": [0.2, 3]}, 10: {"p": [0.1, 0.9]}}[first]
+    found = analyze(model, period="T", thresholds=ranges)
     assert found.r0 == pytest.approx(r0(0.2), rel=1e-6)
     assert found.sensitivity["p"] == pytest.approx((r0(0.2001) - r0(0.1999)) / 1e-3 / r0(0.2), rel=1e-4)
-    assert np.isnan(found.sensitivity["T"])
-    assert [r0(p) for p in found.thresholds.values()] == pytest.approx([1] * (first > 1), rel=1e-6)
+    assert found.sensitivity["T"] == pytest.approx((r0(T=2.001) - r0(T=1.999)) / 1e-3 / r0(), rel=1e-4)
+    for name in ranges:
+        assert r0(**{name: found.thresholds[name]}) == pytest.approx(1, rel=1e-6)
     assert "leaves out the event campaign" in Reproduction(model).warnings[0]
 
 
@@ -93,6 +95,9 @@ def test_pulses_that_treat_the_infected_and_switch_a_parameter():
 def test_events_that_a_period_cannot_count_are_named():
     with pytest.raises(InputError, match="the event once does not repeat"):
         analyze(sir(events={"once": {"at": 1, "set": {"S": "S/2"}}}), period=2)
+    pulses = sir(parameters={"T": 2}, events={"pulse": {"at": 1, "every": "T", "set": {"S": "S/2"}}})
+    with pytest.raises(InputError, match=r'the event pulse does not repeat after 2.*period = "T"'):
+        analyze(pulses, period=2, thresholds={"T": [2.5, 9]})
     found = analyze(sir(events={"ship": {"at": 1, "every": 2, "set": {"I": "I + 0.01"}}}), period=2)
     assert np.isnan(found.r0)
     assert "the event ship adds cases" in found.warnings[0]
