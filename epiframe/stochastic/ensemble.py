@@ -114,9 +114,7 @@ class Ensemble:
         stops = Stops(self.start, times, switches, np.zeros((len(switches), 1)))
         stretches = len(stops.times) - 1
         results = np.empty((stretches, len(system.states) + 2 * len(self.process.peaks), width))
-        given = [
-            padded(rows, count, width) for rows in (stops.times, batch.inputs, self._initial(batch.inputs))
-        ]
+        given = [padded(rows, count, width) for rows in (stops.times, batch.inputs, self._initial(batch))]
         arrays = (*given, self._settings(batch.number, stretches, width), results)
         self._kernel(width // WIDTH, width, stretches, *(array.ctypes.data for array in arrays))
         found = stops.at_times(results[..., :count])
@@ -124,13 +122,18 @@ class Ensemble:
         is_sound = (found[:, : self.process.size] >= 0).all(axis=(0, 1))
         return np.where(is_sound, found, np.nan)
 
-    def _initial(self, inputs: Array) -> Array:
-        batch = self._batch
-        if batch.system.endemic:
-            initial = batch.endemic_states(self.start, inputs)
+    def _initial(self, batch: Batch) -> Array:
+        if self.model.endemic:
+            initial = self._batch.endemic_states(self.start, batch.inputs)
         else:
-            initial = batch.declared_initial(inputs)
-        initial[: self.process.size] = np.round(initial[: self.process.size])
+            initial = self._batch.declared_initial(batch.inputs)
+        people = initial[: self.process.size]
+        if self.model.endemic or self.model.is_continued:
+            # A computed state spreads a few cases over many stages and groups, each of which is nearest to 0.
+            random = np.random.default_rng([self.seed, batch.number, 1])
+            people[:] = _rounded_at_random(people, random)
+        else:
+            people[:] = np.round(people)
         return initial
 
     def _settings(self, number: int, stretches: int, width: int) -> Array:
@@ -144,3 +147,11 @@ class Ensemble:
             2**64, size=(WORDS, width), dtype=np.uint64
         )
         return np.vstack([[np.full(width, by_name[name]) for name in SETTINGS], words.view(np.float64)])
+
+
+def _rounded_at_random(people: Array, random: np.random.Generator) -> Array:
+    """Each of [compartment, run] is right on average, and any neighbours keep their total within one."""
+    people = np.maximum(people, 0)
+    whole = np.floor(people)
+    running = np.cumsum(people - whole, axis=0) + random.uniform(size=people.shape[1])
+    return whole + np.diff(np.floor(running), axis=0, prepend=0)

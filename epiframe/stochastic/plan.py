@@ -81,7 +81,7 @@ class StochasticPlan:
         outputs = dict(outcomes.outputs)
         infected = outputs.pop(INFECTED)
         names = list(simulation.measures)
-        first_cases = sum(round(first[name]) for name in self.reactions.infected)
+        first_cases = round(sum(first[name] for name in self.reactions.infected))
         return StochasticResult(
             method=settings.method,
             runs=settings.runs,

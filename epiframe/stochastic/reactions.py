@@ -1,6 +1,6 @@
 """The jumps of a model: who moves where, one at a time, and at what rate."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from epiframe.arrays import Array
 from epiframe.errors import Faults, InputError
 from epiframe.expressions import TIME, Expr, Name, call, evaluate, needed, to_text
+from epiframe.expressions.tokens import family_of
 from epiframe.model import Model
 from epiframe.model.movements import Movement, counters, movements
 from epiframe.model.reachable import Region
+from epiframe.results.blocks import listing
 from epiframe.stochastic.counting import Counting, Reaction
 from epiframe.stochastic.infection import Infection
 
@@ -46,6 +48,11 @@ class Reactions:
             self.warnings.append(
                 "cases also arise while nobody is infected, so an infection that has died out can come back"
             )
+        if importing := list(dict.fromkeys(map(family_of, self._importing_events(trials)))):
+            self.warnings.append(
+                f"the event {listing(importing)} brings cases even while nobody is infected, so a run that "
+                "counts as extinct before it may not stay so. The final size leaves those cases out"
+            )
         idle = set(counters(model)).difference(self.infected)
         tallies = [move for move in moves if move.source is None and move.target in idle]
         self.all = [self._reaction(move) for move in moves if move not in tallies]
@@ -62,6 +69,16 @@ class Reactions:
     def _is_imported(self, moves: list[Movement], trials: "_Trials") -> bool:
         scope = trials.scope(emptied=self.infected)
         return any(np.any(evaluate(move.rate, scope) > 0) for move in moves if move.target in self.infected)
+
+    def _importing_events(self, trials: "_Trials") -> Iterator[str]:
+        scope = trials.scope(emptied=self.infected)
+        for jump in self.model.forcing.jumps:
+            event = self.model.events[jump.name]
+            # The trigger of a single event is constant over the horizon if it is due outside it.
+            may_happen = event.every or event.when or np.ptp(evaluate(jump.trigger, scope))
+            cases = [evaluate(expr, scope) for name, expr in jump.changes.items() if name in self.infected]
+            if may_happen and any(np.any(own > 0) for own in cases):
+                yield jump.name
 
     def _reaction(self, move: Movement) -> Reaction:
         ends = ((move.source, -1), (move.target, 1))
@@ -146,4 +163,5 @@ def count_warnings(model: Model, initial: Mapping[str, float], is_computed: bool
     if min(broken.values(), default=FEW) >= FEW:
         return []
     name = min(broken, key=broken.__getitem__)
-    return [f"the initial values are rounded to whole people: {name} from {broken[name]:.4g}, for one"]
+    how = " at random" if is_computed else ""
+    return [f"the initial values are rounded{how} to whole people: {name} from {broken[name]:.4g}, for one"]

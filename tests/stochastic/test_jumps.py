@@ -11,6 +11,7 @@ from scipy import stats
 
 import epiframe
 from epiframe import EpiframeWarning, InputError, Model, NoSolutionError, flow, simulate_stochastic
+from epiframe.stochastic.reactions import Reactions
 
 
 def sir(size, first=1, beta=0.5, **table):
@@ -174,6 +175,27 @@ def test_events_move_whole_people_and_keep_the_total():
     ).measures
     assert (found["all"].mean, found["all"].sd) == (98, 0)
     assert has_moments(found["S"], 87.3, 0.3 * 0.7, 8000)
+
+
+def test_a_computed_start_keeps_a_few_cases_that_are_spread_over_stages():
+    """The endemic state has 2.5 cases, a quarter of one in each stage."""
+    model = Model(
+        infected=["I"],
+        initial="endemic",
+        compartments={"S": 9, "I": 1},
+        flows={"infection": flow("S", "I", "S*I/7.5"), "recovery": flow("I", "S", "I", stages=10)},
+    )
+    with pytest.warns(EpiframeWarning, match="rounded at random"):
+        found = simulate_stochastic(model, times=[1e-9], measures={"I": "final(I)", "all": "final(S + I)"})
+    assert has_moments(found.measures["I"], 2.5, 0.25, 1000)
+    assert (found.measures["all"].mean, found.measures["all"].sd) == (10, 0)
+
+
+@pytest.mark.parametrize(("at", "added", "is_said"), [(5, "1", True), (-5, "1", False), (5, "I", False)])
+def test_an_event_that_imports_cases_is_pointed_out(at, added, is_said):
+    model = sir(30, events={"ship": {"at": at, "set": {"I": f"I + {added}"}}})
+    said = Reactions(model, np.linspace(0, 9, 32)).warnings
+    assert any("the event ship brings cases" in text for text in said) == is_said
 
 
 def test_a_threshold_acts_at_the_jump_that_reaches_it():
