@@ -9,6 +9,7 @@ import numpy as np
 from epiframe.analysis.matrices import reaches, spectral_radius
 from epiframe.analysis.settling import Fate
 from epiframe.expressions import needed
+from epiframe.model import Model
 from epiframe.model.movements import populations
 from epiframe.results import number
 
@@ -21,6 +22,13 @@ AT_THRESHOLD = 1e-6
 # As shares of what they are compared with, these are zero but for rounding.
 NEGLIGIBLE = 1e-9
 EMPTY = 1e-12
+
+
+def without_endemic_state(model: Model) -> str:
+    """To follow a count of failed runs. Those below the threshold are no random share of them."""
+    if not model.endemic:
+        return ""
+    return '. With initial = "endemic", a run fails wherever R0 is below 1, since there is no such state'
 
 
 def about(reproduction: "Reproduction") -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from epiframe.analysis.doubts import without_endemic_state
 from epiframe.analysis.reproduction import Reproduction
 from epiframe.analysis.scope import rates_depend_on_time
 from epiframe.arrays import Array
@@ -98,8 +99,14 @@ class SensitivityPlan:
             timing = self.horizon.model_copy(update={"outputs": {}, "measures": {}})
             self.simulation = SimulationPlan(self.model, timing, folder)
             self.model = self.simulation.model
+        # With from_fit, a sample must not undo what an event of the fitted past did to a parameter.
+        given = self.inputs.model
+        self.overtaken = [
+            name for name in given.forcing.switched if self.model.values[name] != given.values[name]
+        ]
         # A control that follows a schedule is no longer a parameter.
-        self.sampled = [k for k, name in enumerate(self.inputs.parameters) if name in self.model.adjustable]
+        is_open = set(self.model.adjustable).difference(self.overtaken)
+        self.sampled = [k for k, name in enumerate(self.inputs.parameters) if name in is_open]
         self.columns = tuple(self.inputs.parameters[k] for k in self.sampled)
         if self.uses_r0:
             self.model = self.model.with_values({self.r0_name: 1.0}, allow_new=True)
@@ -151,6 +158,11 @@ class SensitivityPlan:
         for name, parameter in zip(self.inputs.names, self.inputs.parameters, strict=True):
             if parameter not in self.model.adjustable:
                 yield f"{name} follows the schedule, so its sampled value has no effect on the runs"
+            elif parameter in self.overtaken:
+                yield (
+                    f"{name} has no effect on the runs, because an event has changed it before the start, "
+                    "and from_fit keeps that value. To vary it from then on, give the model a factor"
+                )
             elif parameter in before and parameter not in after:
                 assert self.horizon is not None
                 cause = (
@@ -177,10 +189,12 @@ class SensitivityPlan:
         outcomes = self.measures.of_all(columns)
 
         failed = ~np.isfinite(outcomes).all(axis=1)
-        kept = _kept(failed, method)
+        cause = without_endemic_state(self.model) if self.simulation else ""
+        kept = _kept(failed, method, cause)
         if failed.any():
             warnings.append(
                 f"{failed.sum()} of {len(rows)} runs failed and are left out, which may bias the indices"
+                f"{cause}"
             )
         found = {
             name: self._indices(method, name, rows[kept], values)
@@ -233,12 +247,12 @@ def _in_effect(model: Model) -> set[str]:
     return needed([*model.rates.values(), *model.forcing.formulas, *initial], model.formulas)
 
 
-def _kept(failed: Any, method: Method) -> Any:
+def _kept(failed: Any, method: Method, cause: str) -> Any:
     """Which runs belong to a sample none of whose runs failed."""
     whole = ~failed.reshape(-1, method.runs_per_sample).any(axis=1)
     if whole.mean() < LEAST_KEPT:
         raise NoSolutionError(
             f"{failed.sum()} of {len(failed)} samples failed, too many for indices to mean anything; "
-            "narrow the ranges"
+            f"narrow the ranges{cause}"
         )
     return np.repeat(whole, method.runs_per_sample)

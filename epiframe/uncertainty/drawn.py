@@ -10,7 +10,7 @@ import numpy as np
 from epiframe.analysis.reproduction import Reproduction
 from epiframe.arrays import Array
 from epiframe.draws import Draws
-from epiframe.expressions import dependents, names
+from epiframe.expressions import NUMPY, dependents, lower_all, names
 from epiframe.expressions.tokens import family_of, tokenize
 from epiframe.model import Model
 from epiframe.model.forcing import now
@@ -142,11 +142,12 @@ class Drawn:
         by_name = dict(zip(system.states, states, strict=True))
         found = {name: by_name[name] for name in model.compartments}
         found |= {name: np.maximum(found[name], 0) for name in system.unsigned}
+        # A parameter that is a formula follows the draws of its inputs, in the past and in a scenario.
+        first = lower_all(model.constant_formulas, NUMPY, inputs)
+        unchanged = lower_all(self.model.constant_formulas, NUMPY, self.inputs)
         for name in model.forcing.switched:
-            first = inputs.get(name, model.values[name])
             # Until an event has changed it, a scenario may give a parameter another value.
-            unchanged = self.inputs.get(name, self.model.values[name])
-            found[name] = np.where(by_name[now(name)] == first, unchanged, by_name[now(name)])
+            found[name] = np.where(by_name[now(name)] == first[name], unchanged[name], by_name[now(name)])
         return found
 
 

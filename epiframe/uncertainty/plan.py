@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiframe import progress
+from epiframe.analysis.doubts import without_endemic_state
 from epiframe.analysis.reproduction import Reproduction
 from epiframe.arrays import Array
 from epiframe.errors import EpiframeError, InputError, NoSolutionError
@@ -107,7 +108,7 @@ class _Propagation:
         if failed := int(outcomes.failed.sum()):
             self.warnings.append(
                 f"{where}: {failed:,} of {len(outcomes.failed):,} draws could not be run and are left out, "
-                "which may bias the rest"
+                f"which may bias the rest{without_endemic_state(self.context.model)}"
             )
         if negative := int(np.nansum(outcomes.measures.get(NEGATIVE, 0))):
             self.warnings.append(

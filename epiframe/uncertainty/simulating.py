@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from epiframe.analysis.doubts import without_endemic_state
 from epiframe.arrays import Array
 from epiframe.errors import NoSolutionError
 from epiframe.expressions import NUMPY, TIME, evaluate, lower_all
@@ -55,7 +56,10 @@ def simulated(
     runs = _Runs(plan, drawn.names, start, moments or {})
     outcomes = Outcomes.joined(run_all(runs, batches, "batches of draws"))
     if outcomes.failed.all():
-        raise NoSolutionError("the model cannot be integrated in any draw; check the distributions")
+        raise NoSolutionError(
+            "the model cannot be integrated in any draw; check the distributions"
+            f"{without_endemic_state(plan.model)}"
+        )
     return outcomes, plan
 
 

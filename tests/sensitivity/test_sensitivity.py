@@ -150,6 +150,15 @@ def test_runs_keep_a_fits_clock_and_say_what_from_fit_overrules():
     assert "x0 has no effect" in global_sensitivity(fitted, from_fit=True, **keys).warnings[0]
 
 
+def test_a_sample_does_not_undo_an_event_of_the_fitted_past():
+    events = {"halve": {"at": 1, "set": {"a": "a/2"}}}
+    model = Model(compartments={"x": 0}, parameters={"a": 1, "b": 1}, equations={"x": "a*b"}, events=events)
+    keys = {"of": "final(x)", "end": 3, "ranges": {"a": [9.99, 10.01], "b": [0.999, 1.001]}, "samples": 32}
+    found = global_sensitivity(model.as_fitted({"a": 4}, start=0), from_fit=True, start=2, **keys)
+    assert found.quantiles["50%"] == pytest.approx(4 + 2 + 2, rel=1e-4)
+    assert "a has no effect on the runs, because an event" in found.warnings[0]
+
+
 def test_runs_follow_the_schedule():
     model = Model(compartments={"x": 0}, parameters={"k": 1}, controls={"u": {}}, equations={"x": "k*u"})
     found = global_sensitivity(

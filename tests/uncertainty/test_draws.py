@@ -85,6 +85,38 @@ def test_the_past_of_each_draw_is_its_own():
     assert found.sweep[0].measures["last"].mean == pytest.approx(own.mean() * np.exp(-2), rel=1e-6)
 
 
+def test_a_scenario_reaches_a_parameter_that_an_event_has_yet_to_change():
+    events = {"double": {"at": 4, "set": {"rate": "2*rate"}}}
+    model = Model(
+        compartments={"x": 0},
+        parameters={"k": 1, "factor": 1, "rate": "factor*k"},
+        equations={"x": "rate"},
+        events=events,
+    )
+    study = {
+        "model": model.as_fitted({"k": 1}, start=0),
+        "uncertainty": {"draws": {"k": [2, 4]}},
+        "simulate": LAST | {"start": 3, "from_fit": True},
+        "sweep": {"scenarios": {"tenfold": {"factor": 10}}},
+    }
+    found = epiframe.run(study).uncertainty.sweep[0].measures["last"]
+    assert found.mean == pytest.approx(3 * (3 + 10 + 20), rel=1e-6)
+
+
+def test_draws_without_an_endemic_state_are_explained():
+    equations = {"I": "beta*I*(1 - I) - I"}
+    model = Model(
+        infected=["I"],
+        compartments={"I": 0.1},
+        parameters={"beta": 2},
+        equations=equations,
+        initial="endemic",
+    )
+    with pytest.warns(EpiframeWarning, match="1 of 2 draws could not be run.*R0 is below 1"):
+        found = propagate(model, draws={"beta": [0.5, 4]}, times=[1], measures={"last": "final(I)"})
+    assert found.simulate.measures["last"].mean == pytest.approx(0.75)
+
+
 def test_a_scenario_moves_a_distribution_that_is_written_in_its_terms():
     study = {
         "model": DECAY,
