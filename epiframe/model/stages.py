@@ -3,11 +3,11 @@
 This is the linear chain trick.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from epiframe.errors import Faults, InputError
-from epiframe.expressions import Expr, Name, Number, Operation, call, names, needed, total
+from epiframe.expressions import Expr, Name, Number, Operation, call, names, needed, substitute, total
 from epiframe.expressions.algebra import Algebra, Monomial, atom, to_expr
 from epiframe.expressions.tokens import family_of, with_label
 from epiframe.model.events import Event
@@ -27,7 +27,7 @@ def staged(parts: Parts, faults: Faults) -> Parts:
         return parts
     flows, totals = _flows(parts, chains, faults)
     sums = {name: total(map(Name, chain)) for name, chain in chains.items()}
-    events = {name: _event(event, chains) for name, event in parts.events.items()}
+    events = {name: _event(event, chains, parts) for name, event in parts.events.items()}
     return replace(
         parts,
         stages=FrozenDict(chains),
@@ -184,14 +184,36 @@ class _Share:
         return None
 
 
-def _event(event: Event, chains: Chains) -> Event:
+def _event(event: Event, chains: Chains, parts: Parts) -> Event:
     changes: dict[str, Expr] = {}
     for name, new in event.changes.items():
-        changes |= _by_stage(name, new, chains) if name in chains else {name: new}
+        changes |= _by_stage(name, new, chains, parts) if name in chains else {name: new}
     return replace(event, changes=FrozenDict(changes))
 
 
-def _by_stage(name: str, new: Expr, chains: Chains) -> dict[str, Expr]:
+def _opened(expr: Expr, kin: Collection[str], parts: Parts) -> Expr:
+    """With the definitions written out that say how many of the `kin` remain, such as (1 - p)*I.
+
+    One that counts others too, as N = S + I + R does, is only a number.
+    """
+    written = {}
+    for name in names(expr):
+        if name not in parts.definitions:
+            continue
+        formula = parts.definitions[name]
+        used = needed([formula], parts.definitions)
+        # A cycle of definitions is reported when the model is checked.
+        if name in used or used.isdisjoint(kin):
+            continue
+        formula = _opened(formula, kin, parts)
+        terms = Algebra({}, lambda _: True).terms(formula)
+        others = [term.to_expr() for term in terms if set(names(term.to_expr())).isdisjoint(kin)]
+        if needed(others, parts.definitions).isdisjoint(parts.compartments):
+            written[name] = formula
+    return substitute(expr, written)
+
+
+def _by_stage(name: str, new: Expr, chains: Chains, parts: Parts) -> dict[str, Expr]:
     """Those who stay, or come from another group of the same compartment, keep their stages.
 
     Of the rest of the new value, a gain enters the first stage and a loss falls on all stages alike.
@@ -202,6 +224,7 @@ def _by_stage(name: str, new: Expr, chains: Chains) -> dict[str, Expr]:
         for other in chains
         if family_of(other) == family_of(name) and len(chains[other]) == len(chain)
     }
+    new = _opened(new, [other.name for other in kin], parts)
     carried: list[tuple[Monomial, str]] = []
     others = []
     for term in Algebra({}, lambda _: True).terms(new):

@@ -44,6 +44,14 @@ def test_an_event_adds_to_the_first_stage_and_takes_from_all():
     assert final == pytest.approx(50 * WAIT.sf(9) + 10 * WAIT.sf(6))
 
 
+def test_a_definition_of_those_who_stay_keeps_their_stages():
+    definitions = {"left": "E - culled", "culled": "E/2", "N": "E + I"}
+    events = {"cull": {"at": 2, "set": {"E": "left"}}, "arrive": {"at": 3, "set": {"E": "E + N/10"}}}
+    final = epiframe.simulate(waiting(events=events, definitions=definitions), times=[9]).states["E"][0]
+    arrivals = (100 - 50 * WAIT.sf(2)) / 10
+    assert final == pytest.approx(50 * WAIT.sf(9) + arrivals * WAIT.sf(6))
+
+
 def test_an_event_that_both_takes_and_adds():
     events = {"swap": {"at": 2, "set": {"E": "0.5*E + 20"}}, "cap": {"at": 3, "set": {"E": "min(E, 1000)"}}}
     final = epiframe.simulate(waiting(events=events), times=[9]).states["E"][0]
