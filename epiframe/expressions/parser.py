@@ -34,6 +34,18 @@ _FUNCTIONS = (*_OF_ONE_ARGUMENT, "min", "max", "mod", "if", "sum")
 _BINDING = {symbol: BINDING[symbol] for symbol in ("or", "and", *COMPARISONS, "+", "*", "^")}
 _BINDING |= {"-": SUM, "/": PRODUCT}
 _RELATIONS = (*COMPARISONS, "=", "==")
+# What other tools call them. The usual advice, to write a product, would make another model.
+_DELAYING = ("delay", "lag", "lagvalue", "delay1", "delay3")
+_STEP = "write if(t >= day, 1, 0)"
+_WRITTEN_OTHERWISE = {
+    "ln": "use log",
+    "ceil": "write -floor(-x)",
+    "ceiling": "write -floor(-x)",
+    "round": "write floor(x + 0.5)",
+    "step": _STEP,
+    "heaviside": _STEP,
+    "pulse": "a sudden change is an entry under `events`",
+}
 _AS_OPERAND = {"-": ("+", "neg"), "/": ("*", "inv")}
 
 
@@ -61,6 +73,8 @@ class Groups:
     def member(self, family: str, indices: str) -> str:
         """The plain name that `family[indices]` stands for."""
         if family not in self.families:
+            if re.match(rf"\s*{TIME}\s*[-−]", indices):
+                raise InputError(_no_delay(family))
             raise InputError(f"'{family}' is not declared with an index; remove [{indices}]")
         groups = self.families[family]
         given = [index.strip() for index in indices.split(",")]
@@ -122,6 +136,14 @@ def parse_printed(text: str) -> Expr:
 class _Labelled(Groups):
     def member(self, family: str, indices: str) -> str:
         return f"{family}[{indices}]"
+
+
+def _no_delay(name: str) -> str:
+    return (
+        f"a formula cannot read an earlier value of {name}. For a delay of mean tau, let people wait in a "
+        "compartment, and give the flow out of it the rate X/tau and `stages = 20`. For a series, shift its "
+        "times"
+    )
 
 
 def _is_condition(expr: Expr) -> bool:
@@ -253,9 +275,7 @@ class _Parser:
     def function(self, token: Token) -> Expr:
         function = token.text
         if function not in _FUNCTIONS:
-            self.refuse_time_as_argument(token)
-            hint = "use log" if function == "ln" else f"For a product, write {function}*(...)"
-            raise self.fail(f"{unknown('function', function, _FUNCTIONS)} ({hint})", token)
+            raise self.unknown_function(token)
         if function == "sum":
             return self.group_sum()
         first = self.next
@@ -273,19 +293,25 @@ class _Parser:
             raise self.fail(f"{function} takes two or more arguments", token)
         return Operation(function, tuple(arguments))
 
+    def unknown_function(self, token: Token) -> InputError:
+        function = token.text
+        if function.lower() in _DELAYING:
+            return self.fail(_no_delay("anything"), token)
+        if advice := _WRITTEN_OTHERWISE.get(function.lower()):
+            return self.fail(f"unknown function '{function}'; {advice}", token)
+        self.refuse_time_as_argument(token)
+        hint = f"For a product, write {function}*(...)"
+        return self.fail(f"{unknown('function', function, _FUNCTIONS)} ({hint})", token)
+
     def refuse_time_as_argument(self, name: Token) -> None:
         """After `name(`. Papers write I(t) and I(t - tau), and neither is a product."""
         following = [token.text for token in self.tokens[self.at : self.at + 2]]
-        if name.text == "ln" or following[0] != TIME:
+        if following[0] != TIME:
             return
         if following[1] == ")":
             raise self.fail(f"every name stands for its present value; write {name.text} without (t)", name)
         if following[1] == "-":
-            raise self.fail(
-                f"a formula cannot read an earlier value of {name.text}. For a delay of mean tau, let people "
-                "wait in a compartment, and give the flow out of it the rate X/tau and `stages = 20`",
-                name,
-            )
+            raise self.fail(_no_delay(name.text), name)
 
     def group_sum(self) -> Expr:
         """`sum(I)` over all of an indexed name, or `sum(b in age, term)`."""

@@ -27,6 +27,8 @@ _TOKEN = re.compile(
       | (?P<symbol>\*\*|<=|>=|==|[-+*/^(),<>=≤≥⩽⩾])""",
     re.VERBOSE,
 )
+_DATE = re.compile(r"(?:19|20)\d\d-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])(?![\d.])")
+_INSTEAD = {"%": "write 0.05 for 5%, and mod(t, 7) for a remainder"}
 
 
 class Token(NamedTuple):
@@ -49,8 +51,16 @@ def tokenize(text: str) -> tuple[Token, ...]:
     while position < len(plain):
         match = _TOKEN.match(plain, position)
         if match is None:
-            raise syntax_error(text, position, f"{text[position]!r} has no meaning in a formula; remove it")
+            advice = _INSTEAD.get(text[position], "remove it")
+            raise syntax_error(text, position, f"{text[position]!r} has no meaning in a formula; {advice}")
         kind = match.lastgroup or ""
+        if kind == "number" and (date := _DATE.match(plain, position)):
+            raise syntax_error(
+                text,
+                position,
+                f"a formula cannot hold a date, and would subtract the parts of {date[0]}. Give the time as "
+                "a number; events and series take dates under `at`, `until` and `times`",
+            )
         word = match.group()
         if kind == "superscript":
             exponent = unicodedata.normalize("NFKC", word).translate(_LOOKALIKES)

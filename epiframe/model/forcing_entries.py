@@ -31,6 +31,14 @@ EVEN_SHARE = 0.9
 # Calendar months and years differ in length by less than this factor.
 LONGER = 1.5
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+# Dates in other forms, which would pass for a division or a subtraction.
+_OTHER_DATE = re.compile(
+    r"""(19|20)\d\d ([-/.]) \d\d? \2 \d\d?
+      | \d\d? ([-/.]) \d\d? \3 (19|20)\d\d
+      | \d\d / \d\d / \d\d
+      | (19|20)\d\d - (0\d|1[0-2])""",
+    re.VERBOSE,
+)
 
 FormulaReader = Callable[[Any, Member, str], Expr]
 
@@ -41,7 +49,11 @@ def as_date(value: Any) -> datetime | None:
         return datetime.combine(value.date(), value.time())
     if isinstance(value, date):
         return datetime.combine(value, time())
-    if not (isinstance(value, str) and _ISO_DATE.fullmatch(value.strip())):
+    if not isinstance(value, str):
+        return None
+    if not _ISO_DATE.fullmatch(value.strip()):
+        if _OTHER_DATE.fullmatch(value.strip()):
+            raise InputError(f"{value} looks like a date; write it as year-month-day, such as 2020-03-01")
         return None
     try:
         return datetime.fromisoformat(value.strip())

@@ -193,3 +193,9 @@ def test_slips_in_equations():
     first, second = slips(model)
     assert "S can go negative" in first
     assert "gamma*I leaves I and never arrives" in second
+
+
+@pytest.mark.parametrize("day", ["05/03/2020", "2020/03/05", "2020-3-5", "5.3.2020", "05/03/20", "2020-03"])
+def test_a_date_in_another_form_is_not_taken_for_arithmetic(day):
+    with pytest.raises(InputError, match=r"events\.e\.at: .* looks like a date"):
+        Model(compartments={"S": 1}, events={"e": {"at": day, "set": {"S": 0}}})
