@@ -23,7 +23,7 @@ def errors_of(optimum: Optimum, series: int) -> Array:
     problem = optimum.problem
     own = problem.series[series]
     residuals = (own.values - own.sizes * optimum.predictions[series].mean[:, 0]) * np.sqrt(own.weighting)
-    return (residuals - residuals.mean()) * np.sqrt(problem.count / max(problem.freedom, 1))
+    return (residuals - residuals.mean()) * np.sqrt(problem.count / max(optimum.freedom, 1))
 
 
 def bootstrap(optimum: Optimum, resamples: int) -> Array:
@@ -55,9 +55,11 @@ def _refits(optimum: Optimum, task: tuple[int, int]) -> Array:
     problem = optimum.problem
     random = np.random.default_rng([problem.seed, 1, first])
     observed = [_simulated(optimum, k, count, random) for k in range(len(problem.series))]
+    centres = problem.evaluation.penalties.redrawn(optimum.values, optimum.per_unit, count, random)
 
     def objective(population: Array, rows: Indices) -> Slopes:
-        return problem.evaluation.slopes(population, optimum.accuracy, [own[:, rows] for own in observed])
+        resampled = [own[:, rows] for own in observed]
+        return problem.evaluation.slopes(population, optimum.accuracy, resampled, centres[:, rows])
 
     ends = descend_all(
         problem,

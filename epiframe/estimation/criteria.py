@@ -1,4 +1,4 @@
-"""Information criteria, for comparing models on the same data."""
+"""How much of the data a fit uses up: information criteria, and the degrees of freedom that are left."""
 
 import math
 
@@ -25,6 +25,14 @@ def criteria(problem: FitProblem, values: Array, objective: float) -> tuple[floa
         deviance = count * (math.log(2 * math.pi * objective / count) + 1) - log_weights
         parameters += 1
     return deviance + 2 * parameters, deviance + parameters * math.log(count)
+
+
+def residual_freedom(problem: FitProblem, values: Array) -> float:
+    """The values of a smoothed series lean on each other, and so take less than one degree each."""
+    if not problem.smooth:
+        return problem.freedom
+    parameters = _effective_parameters(problem, values)
+    return max(problem.count - parameters, 0.0) if math.isfinite(parameters) else problem.freedom
 
 
 def _effective_parameters(problem: FitProblem, values: Array) -> float:

@@ -8,6 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from epiframe.arrays import Array, Indices, Mask
+from epiframe.estimation.criteria import residual_freedom
 from epiframe.estimation.evaluation import Accuracy, Prediction, Slopes
 from epiframe.estimation.problem import FitProblem
 from epiframe.estimation.scales import NATURAL, Scale, scale_for
@@ -77,19 +78,23 @@ class Optimum:
         return Slopes(float(found.loss[0]), found.gradient[0], found.information[0])
 
     @cached_property
+    def freedom(self) -> float:
+        return residual_freedom(self.problem, self.values)
+
+    @cached_property
     def quantile(self) -> float:
         """Of the normal law, or of Student's where the variance is estimated from the residuals."""
         if self.problem.is_likelihood:
             return NormalDist().inv_cdf(TAILS[1])
         from scipy.special import stdtrit
 
-        return float(stdtrit(self.problem.freedom, TAILS[1])) if self.problem.freedom else math.nan
+        return float(stdtrit(self.freedom, TAILS[1])) if self.freedom else math.nan
 
     @cached_property
     def per_unit(self) -> float:
         """How much the objective rises when the log-likelihood falls by one. A penalty is no residual."""
         penalty = self.problem.evaluation.penalties.total(self.values[None])[0]
-        return float(self.problem.per_unit(self.objective - penalty))
+        return float(self.problem.per_unit(self.objective - penalty, self.freedom))
 
     @cached_property
     def is_exact(self) -> bool:
@@ -182,7 +187,7 @@ class Optimum:
 
     def error_of(self, gradient: Array) -> float:
         """The standard error of a quantity by the delta method; NaN where the data do not fix it."""
-        if not (self.problem.freedom and self.determines(gradient)):
+        if not (self.freedom and self.determines(gradient)):
             return math.nan
         # A quantity of the held alone would have no error at all.
         on_held = not gradient[~self.held].any()
@@ -192,7 +197,7 @@ class Optimum:
     @cached_property
     def errors(self) -> Array:
         variances = np.where(self.held, np.diag(self.whole.covariance), np.diag(self.covariance))
-        return np.where(self.undetermined | (self.problem.freedom == 0), np.nan, np.sqrt(variances))
+        return np.where(self.undetermined | (self.freedom == 0), np.nan, np.sqrt(variances))
 
     def scale_of(self, k: int) -> Scale:
         """A share is a parameter whose upper bound is 1. The time of a switch has no natural zero."""

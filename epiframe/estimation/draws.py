@@ -86,7 +86,7 @@ class Sampler:
             drops = logs[inside]
         elif not problem.is_likelihood:
             # With the variance integrated out, as in Student's intervals.
-            drops = problem.count / 2 * np.log1p(2 * drops / problem.freedom)
+            drops = problem.count / 2 * np.log1p(2 * drops / optimum.freedom)
         logs = np.nan_to_num(logs[inside] - drops, nan=-np.inf)
         weights = np.exp(logs - logs.max())
         return candidates, weights / weights.sum()

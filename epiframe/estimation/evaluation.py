@@ -188,13 +188,19 @@ class Evaluation:
         by_unknown = slopes.transpose(3, 0, 1, 2)
         return [self.predicted(k, states, population, by_unknown) for k in range(len(self.parts))]
 
-    def slopes(self, population: Array, accuracy: Accuracy, observed: Sequence[Array] = ()) -> Slopes:
+    def slopes(
+        self,
+        population: Array,
+        accuracy: Accuracy,
+        observed: Sequence[Array] = (),
+        centres: Array | None = None,
+    ) -> Slopes:
         """The loss is infinite where it or a derivative is undefined.
 
-        `observed` gives each series other observations [time, sample].
+        `observed` gives each series other observations [time, sample], and `centres` the penalties theirs.
         """
         count, size = population.shape
-        found = Slopes(*self.penalties.slopes(population))
+        found = Slopes(*self.penalties.slopes(population, centres))
         with np.errstate(all="ignore"):
             for rows in self.slices(count, size):
                 for k, predicted in enumerate(self.predictions(population[rows], accuracy)):

@@ -80,7 +80,9 @@ class FitPlan:
             )
         if self.only_evaluates:
             return
-        if problem.count < len(problem.unknowns) and self.settings.petab is None:
+        # Each term of a roughness ties values together, as one more observation would.
+        ties = sum(term.smoothing > 0 for term in problem.evaluation.penalties.terms)
+        if problem.count + ties < len(problem.unknowns) and self.settings.petab is None:
             faults.add(f"{_too_few(problem)}; add data, or fix some parameters", "estimate")
         for name in problem.idle:
             faults.add(

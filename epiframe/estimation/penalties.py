@@ -1,7 +1,7 @@
 """Terms of the objective that depend on the parameters alone: priors, smoothness and the ridge."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -18,11 +18,15 @@ ZERO = Number(0.0)
 
 @dataclass(frozen=True)
 class Penalty:
-    """A `cost` of X, which stands for the `argument`. `curvature` is a stand-in for its second derivative."""
+    """A `cost` of X, which stands for the `argument`. `curvature` is a stand-in for its second derivative.
+
+    `smoothing` is the weight of a term of a series' roughness.
+    """
 
     argument: Expr
     cost: Expr
     curvature: Expr
+    smoothing: float = 0.0
 
     @property
     def formula(self) -> Expr:
@@ -44,7 +48,7 @@ def roughness(model: Model, name: str, weight: float) -> list[Penalty]:
         gaps = np.diff(model.forcing.knots(name))
         slopes = [change * float(gaps.mean() / gap) for change, gap in zip(changes, gaps, strict=True)]
         changes = [after - before for before, after in pairwise(slopes)]
-    return [square(change, weight) for change in changes]
+    return [replace(square(change, weight), smoothing=weight) for change in changes]
 
 
 def _log(x: Expr) -> Expr:
@@ -107,8 +111,22 @@ class Penalties:
         costs = (evaluate(term.cost, {X.name: evaluate(term.argument, scope)}) for term in self.terms)
         return sum(costs, np.zeros(len(population)))
 
-    def slopes(self, population: Array) -> tuple[Array, Array, Array]:
-        """The sum, its gradient and its Gauss-Newton Hessian."""
+    def redrawn(self, values: Array, per_unit: float, count: int, random: np.random.Generator) -> Array:
+        """Centres [term, resample] for a bootstrap about `values`.
+
+        A term of a roughness is like an observation of 0, and is drawn anew with the others. Left at 0, it
+        would smooth what is smooth already, and move the refits away from the estimate.
+        """
+        scope = lower_all(self.definitions, DUAL, dict(zip(self.inputs, values, strict=True)))
+        centres = np.zeros((len(self.terms), count))
+        for k, term in enumerate(self.terms):
+            if term.smoothing:
+                spread = np.sqrt(per_unit / term.smoothing)
+                centres[k] = random.normal(evaluate(term.argument, scope), spread, count)
+        return centres
+
+    def slopes(self, population: Array, centres: Array | None = None) -> tuple[Array, Array, Array]:
+        """The sum, its gradient and its Gauss-Newton Hessian, about any `centres` [term, sample]."""
         count, size = population.shape
         costs = np.zeros(count)
         gradient = np.zeros((count, size))
@@ -118,8 +136,10 @@ class Penalties:
         duals = map(Dual, population.T, np.eye(size)[..., None])
         scope = lower_all(self.definitions, DUAL, dict(zip(self.inputs, duals, strict=True)))
         with np.errstate(all="ignore"):
-            for term in self.terms:
+            for k, term in enumerate(self.terms):
                 argument = lower(term.argument, DUAL, scope)
+                if centres is not None:
+                    argument = argument - centres[k]
                 cost = lower(term.cost, DUAL, {X.name: argument})
                 along = (slopes_of(argument) + np.zeros((size, count))).T
                 curvature = evaluate(term.curvature, {X.name: value_of(argument)}) + np.zeros(count)

@@ -212,7 +212,7 @@ class FitProblem:
 
     @property
     def freedom(self) -> int:
-        """The degrees of freedom of the residuals."""
+        """The degrees of freedom of the residuals; with `smooth`, the fewest that they can have."""
         return max(self.count - len(self.unknowns), 0)
 
     def size(self, objective: Any) -> Any:
@@ -228,14 +228,15 @@ class FitProblem:
         squares = sum(float((scorer.weights * scorer.observed**2).sum()) for scorer in scorers)
         return max(LEAST_SQUARES_SHARE * squares, TINY)
 
-    def per_unit(self, objective: Any) -> Any:
+    def per_unit(self, objective: Any, freedom: float | None = None) -> Any:
         """How much the objective rises when the log-likelihood falls by one.
 
         A sum of squares is read as a normal likelihood, whose variance is estimated from the residuals.
         """
         if self.is_likelihood:
             return 1.0
-        return 2 * np.maximum(objective, SQUARES_RESOLUTION**2 * self._least_size) / max(self.freedom, 1)
+        freedom = self.freedom if freedom is None else freedom
+        return 2 * np.maximum(objective, SQUARES_RESOLUTION**2 * self._least_size) / max(freedom, 1)
 
     def negligible(self, objective: Any, log_likelihood: float = NEAR_ENOUGH) -> Any:
         """The change in the objective that is worth this much log-likelihood, or else can still be seen."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from epiframe.arrays import Array
 from epiframe.errors import NoSolutionError
+from epiframe.estimation.criteria import residual_freedom
 from epiframe.estimation.problem import TINY, FitProblem
 from epiframe.results import number
 
@@ -30,6 +31,7 @@ class Residuals:
     problem: FitProblem
     fitted: list[Array]
     standardised: list[Array]
+    freedom: float
 
     @classmethod
     def at(cls, problem: FitProblem, values: Array) -> "Residuals":
@@ -41,13 +43,14 @@ class Residuals:
         ]
         errors = [series.values - own for series, own in zip(problem.series, fitted, strict=True)]
         squares = sum(series.weighting @ own**2 for series, own in zip(problem.series, errors, strict=True))
+        freedom = residual_freedom(problem, values)
         standardised = []
         for k, series in enumerate(problem.series):
             known = evaluation.parts[k].scorer.variance(predictions[k].mean, predictions[k].noise)
-            pooled = squares / max(problem.freedom, 1) / series.weighting
+            pooled = squares / max(freedom, 1) / series.weighting
             variance = pooled if known is None else (known + 0 * predictions[k].mean)[:, 0]
             standardised.append(errors[k] / np.sqrt(np.maximum(variance, TINY)))
-        return cls(problem, fitted, standardised)
+        return cls(problem, fitted, standardised, freedom)
 
     @property
     def mean_relative_error(self) -> float:
@@ -82,7 +85,7 @@ class Residuals:
     def doubts(self, objective: float) -> list[str]:
         """Reasons not to take the intervals at face value."""
         problem = self.problem
-        if not problem.freedom:
+        if not self.freedom:
             return ["no data points are left over to estimate the uncertainty from"]
         # The residuals of a nearly perfect fit are rounding errors.
         if not problem.is_likelihood and objective <= problem.size(0.0):

@@ -110,6 +110,40 @@ def test_a_smoothed_series_is_whittaker_s(backend):
     assert result.aic == pytest.approx(-2 * stats.norm(hat @ Y).logpdf(Y).sum() + 2 * np.trace(hat), rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("keys", "share"),
+    [({}, 1e-4), ({"loss": "normal", "noise": {"y": 1}, "intervals": "bootstrap", "resamples": 5000}, 0.08)],
+)
+def test_the_band_of_a_smoothed_series_with_more_values_than_data(keys, share):
+    knots = [f"c{k}" for k in range(9)]
+    series = {"level": {"times": np.arange(9) / 2, "values": knots, "between": "lines"}}
+    model = Model(
+        compartments={"x": 0}, parameters=dict.fromkeys(knots, 0), series=series, equations={"x": "level"}
+    )
+    observed = np.array([1.0, 6, 9, 5, 0])
+    keys = keys | {"estimate": dict.fromkeys(knots, (-99, 99)), "backend": "shooting", "starts": 1}
+    result = fit(
+        model,
+        data={"t": range(5), "y": observed},
+        time="t",
+        observe={"y": "level"},
+        smooth={"level": 8},
+        **keys,
+    )
+    seen = np.eye(9)[::2]
+    differences = np.diff(np.eye(9), 2, axis=0)
+    # A sum of squares is twice the normal loss, so beside it the roughness weighs half as much.
+    weight = 8 if "loss" in keys else 4
+    inverse = np.linalg.inv(seen.T @ seen + weight * differences.T @ differences)
+    best = inverse @ seen.T @ observed
+    freedom = 5 - np.trace(seen @ inverse @ seen.T)
+    scatter = np.sqrt(np.sum((observed - seen @ best) ** 2) / freedom)
+    law = stats.norm() if "loss" in keys else stats.t(freedom, scale=scatter)
+    reach = law.ppf(0.975) * np.sqrt(np.diag(inverse))
+    lower, upper = np.transpose(list(result.intervals.values()))
+    assert [*(best - lower), *(upper - best)] == pytest.approx([*reach, *reach], rel=share)
+
+
 def test_transmission_over_time_has_a_band_and_so_has_r():
     model = Model(
         infected=["I"],
