@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pyomo import core
 
+from epiframe import InputError
 from epiframe.plugin import Target, stirling_lgamma
 
 # Decides a comparison of equal sides, which would otherwise be 0/0. Its square must not underflow.
@@ -41,6 +42,16 @@ def _choice(condition: Any, then: Any, otherwise: Any) -> Any:
     return condition * then + (1 - condition) * otherwise
 
 
+def _floor(value: Any) -> float:
+    """Of a constant alone, such as the number of rounds of an event with an `until`."""
+    if not _is_number(value):
+        raise InputError(
+            "this backend cannot take floor() or mod() of something that it solves for; use "
+            'backend = "shooting"'
+        )
+    return float(np.floor(value))
+
+
 _log = _unary("log")
 
 PYOMO = Target(
@@ -50,5 +61,5 @@ PYOMO = Target(
     | {">": _comparison(operator.gt, 1), ">=": _comparison(operator.ge, 1)}
     | {"min": lambda a, b: (a + b - abs(a - b)) / 2, "max": lambda a, b: (a + b + abs(a - b)) / 2}
     | {"and": operator.mul, "or": lambda a, b: a + b - a * b}
-    | {"abs": abs, "if": _choice, "lgamma": lambda x: stirling_lgamma(x, _log)},
+    | {"abs": abs, "floor": _floor, "if": _choice, "lgamma": lambda x: stirling_lgamma(x, _log)},
 )

@@ -175,9 +175,11 @@ def decaying(**events):
     return Model(compartments={"I": 1}, parameters=parameters, equations={"I": "-k*I"}, events=events)
 
 
-@pytest.mark.parametrize("backend", ["casadi", "pyomo"])
-def test_an_observation_at_an_event_sees_the_state_after_it(backend):
-    model = decaying(dose={"at": [4, 12], "set": {"I": "I + size"}})
+@pytest.mark.parametrize(
+    ("backend", "times"), [("casadi", {"at": [4, 12]}), ("pyomo", {"at": 4, "every": 8, "until": 12})]
+)
+def test_an_observation_at_an_event_sees_the_state_after_it(backend, times):
+    model = decaying(dose={**times, "set": {"I": "I + size"}})
     recovered(model, {"k": [0, 1], "size": [1, 9]}, backend, starts=2)
 
 
