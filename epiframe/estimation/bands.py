@@ -1,6 +1,6 @@
 """The fitted curve, with a band for its mean and one for a new observation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from epiframe.estimation.scales import LOG, LOGIT
 
 CURVE_POINTS = 200
 DRAWS = 2000
+# As a share of a curve's span: well beyond the error in the time of an event, and too little to be seen.
+BESIDE_AN_EVENT = 1e-6
 # Reporting periods that differ by more than this factor are not the months of a calendar.
 UNEVEN = 1.2
 # As a share of a curve's largest value: what counts as zero, and so has no logarithm to move.
@@ -41,18 +43,26 @@ class FittedCurve:
     predicted_upper: Array
 
 
-def along_curves(problem: FitProblem, forecast: float) -> list[Series]:
+def along_curves(problem: FitProblem, forecast: float, events: Mapping[str, Array]) -> list[Series]:
     """Each series at the times at which its curve is drawn."""
-    return [_along_curve(problem, k, forecast) for k in range(len(problem.series))]
+    moments = np.unique(np.concatenate([[], *events.values()]))
+    # So many jumps cannot be told apart in a figure.
+    moments = moments if len(moments) <= CURVE_POINTS else np.zeros(0)
+    return [_along_curve(problem, k, forecast, moments) for k in range(len(problem.series))]
 
 
-def _along_curve(problem: FitProblem, k: int, forecast: float) -> Series:
+def _along_curve(problem: FitProblem, k: int, forecast: float, events: Array) -> Series:
     series = problem.series[k]
     part = problem.evaluation.parts[k]
     looks_back = problem.evaluation.looks_back(k)
     periods = part.times - part.period_starts
     first = part.times[0] if looks_back else problem.start
     times = np.union1d(np.linspace(first, part.times[-1] + forecast, CURVE_POINTS), part.times[[0, -1]])
+    # A state jumps at an event. A count has a corner there, and another one period later.
+    margin = BESIDE_AN_EVENT * (times[-1] - times[0])
+    later = events + (np.median(periods) if looks_back else margin)
+    corners = np.concatenate([events - margin, later])
+    times = np.union1d(times, corners[(times[0] < corners) & (corners < times[-1])])
     # The first period may be cut short by the start.
     is_uneven = periods[1:].max(initial=0) > UNEVEN * periods[1:].min(initial=np.inf)
     if looks_back and is_uneven:

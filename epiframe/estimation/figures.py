@@ -71,7 +71,8 @@ def _layers(fit: "FitResult", name: str) -> list[Layer]:
         layers.append(Curve(ahead.time, held_out, "held out", "points", colour=2))
     last = fit.time[~np.isnan(observed)][-1]
     if curve.time[-1] > last:
-        layers.append(Guide("x", last, "forecast begins"))
+        # The events have the first kinds of dash.
+        layers.append(Guide("x", last, "forecast begins", dash=len(fit.events)))
     return layers
 
 

@@ -51,7 +51,9 @@ def with_gradients(
     """The values [row, ...] and their gradients [row, unknown, ...], by differences within the bounds."""
     count, size = population.shape
     least = np.where(problem.logs, 0.0, LEAST_SHARE * (problem.upper - problem.lower))
-    steps = step * np.maximum(np.abs(population), least)[:, None, :] * np.eye(size)
+    # The size of a time says nothing of its scale: a step in 2020 would span a whole range of years.
+    most = np.where(problem.timing, problem.upper - problem.lower, np.inf)
+    steps = step * np.clip(np.abs(population), least, most)[:, None, :] * np.eye(size)
     ahead = np.minimum(population[:, None] + steps, problem.upper)
     behind = np.maximum(population[:, None] - steps, problem.lower)
     values = many(np.vstack([population, ahead.reshape(-1, size), behind.reshape(-1, size)]))

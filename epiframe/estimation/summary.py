@@ -29,7 +29,6 @@ from epiframe.estimation.trials import TO_REPORT, why_not_finite, with_best_nois
 from epiframe.estimation.uncertainty import NOT_FOUND, Derived, Key, Uncertainty, name_of, uncertainty
 from epiframe.estimation.verdicts import IDENTIFIABLE
 from epiframe.expressions import names
-from epiframe.model import Model
 from epiframe.results import Captions, number
 from epiframe.simulation import Integrator, System
 from epiframe.simulation.cautions import forcing_warnings
@@ -106,11 +105,18 @@ class Summary:
             name: Derived(float(item.many(values[None])[0]), NOT_FOUND) for name, item in found.items()
         }
         estimate = Estimate(values=values, objective=objective, evaluations=1, warnings=warnings)
-        curves = bands.bare_curves(problem, values, bands.along_curves(problem, self.settings.forecast))
+        events = self._events(values)
+        along = bands.along_curves(problem, self.settings.forecast, events)
+        curves = bands.bare_curves(problem, values, along)
         ahead = bands.bare_curves(problem, values, self.source.ahead) if self.source.ahead else []
         intervals = np.full((len(values), 2), np.nan)
         result = self._described(estimate, residuals, intervals, derived, curves, ahead)
-        return replace(result, status="evaluated", verdicts=dict.fromkeys(result.estimates, "not estimated"))
+        return replace(
+            result,
+            status="evaluated",
+            events=events,
+            verdicts=dict.fromkeys(result.estimates, "not estimated"),
+        )
 
     def estimated(self, backend: str, estimate: Estimate, seed: int) -> tuple[FitResult, Array | None]:
         """The result, and a better point than the estimate if a profile came upon one."""
@@ -123,7 +129,8 @@ class Summary:
         found, of_r0 = self._quantities(estimate.values)
         spread = uncertainty(optimum, found, settings.intervals, settings.resamples, self.own)
         off_bounds = np.array(spread.off_bounds)
-        along = bands.along_curves(problem, settings.forecast)
+        events = self._events(estimate.values)
+        along = bands.along_curves(problem, settings.forecast, events)
         curves = bands.curves(optimum, along, spread.resampled, off_bounds)
         ahead = []
         if self.source.ahead:
@@ -145,6 +152,7 @@ class Summary:
             derived_profiles=spread.derived_profiles,
             profiled=self._row_names(optimum, spread.profiled),
             optima=optima,
+            events=events,
             series={name: course for name, course in over_time.items() if name != R},
             r_effective=over_time.get(R),
             # A bare optimum, since what the first has worked out would travel with the result.
@@ -232,7 +240,6 @@ class Summary:
             reading=source.reading,
             captions=Captions.of(problem.model),
             start=start,
-            events=_events(fitted, start, self.end),
             _onset=problem.onset,
             start_dates=self._dates(named.get(problem.onset)),
             warnings=(
@@ -242,6 +249,14 @@ class Summary:
                 *estimate.warnings,
             ),
         )
+
+    def _events(self, values: Array) -> dict[str, Array]:
+        problem = self.problem
+        if not problem.model.events:
+            return {}
+        model = problem.model.with_values(problem.named(values))
+        happened = Integrator(System.of(model)).occurrences(problem.start_at(values), self.end)
+        return {name: np.array([one.time for one in happened if one.event == name]) for name in model.events}
 
     def _forecasts(self, curves: list[bands.FittedCurve]) -> dict[str, Forecast]:
         problem = self.problem
@@ -294,13 +309,6 @@ def _without_bands(optimum: Optimum, curves: Mapping[str, bands.FittedCurve]) ->
                 f"from t = {number(times[0], 4)} to {number(times[-1], 4)}, estimates that fit just as "
                 f"well give other values of '{name}'. Its curve there is one of many, and has no band"
             )
-
-
-def _events(model: Model, start: float, end: float) -> dict[str, Array]:
-    if not model.events:
-        return {}
-    happened = Integrator(System.of(model)).occurrences(start, end)
-    return {name: np.array([one.time for one in happened if one.event == name]) for name in model.events}
 
 
 def _unsettled(problem: FitProblem, values: Array) -> list[str]:

@@ -190,6 +190,35 @@ def test_the_time_and_size_of_an_event(backend):
     assert result.events["pulse"] == pytest.approx([4.4], rel=1e-4)
 
 
+def test_the_curve_reaches_the_top_of_a_jump():
+    model = decaying(dose={"at": "when", "set": {"I": "I + size"}}).with_values(k=9)
+    result = fit(model, data={"t": [0, 99], "y": [1, 0]}, time="t", observe={"y": "I"}, evaluate=True)
+    assert result.curves["y"].mean.max() == pytest.approx(3, rel=1e-3)
+
+
+def test_a_peak_time_follows_an_event_in_calendar_years():
+    """A ball that is thrown after s years at the speed s² is highest at s + s²."""
+    model = Model(
+        compartments={"x": 0, "v": {"initial": 0, "signed": True}, "s": 0},
+        parameters={"when": 2021, "g": 0},
+        equations={"x": "max(v, 0) - g*max(-v, 0)*x", "v": "-g", "s": "g"},
+        events={"throw": {"at": "when", "set": {"v": "(t - 2020)^2", "g": 1}}},
+    )
+    keys = {"observe": {"y": "s"}, "loss": "normal", "noise": {"y": 0.01}, "backend": "shooting", "starts": 1}
+    result = fit(
+        model,
+        data={"t": [2023, 2024], "y": [2, 3]},
+        time="t",
+        start=2020,
+        estimate={"when": [2020.5, 2022.9]},
+        derived={"top": "peak_time(x) - 2020"},
+        **keys,
+    )
+    assert np.ptp(result.derived["top"].interval) == pytest.approx(
+        3 * np.ptp(result.intervals["when"]), rel=0.01
+    )
+
+
 def test_an_event_that_the_state_sets_off():
     model = decaying(refill={"when": "I < cap", "set": {"k": "size*k"}})
     estimate = {"cap": [0.2, 0.9], "size": [1, 9]}
