@@ -31,7 +31,7 @@ REASONS = {
     "submodels in other files": "submodels in other files",
     "constraints": "has constraints",
     "a trigger that tests for equality": "for equality",
-    "events that clash": "different values",
+    "events that clash": "both set",
 }
 
 
