@@ -17,7 +17,7 @@ from epiframe.simulation.endemic import Endemic
 from epiframe.simulation.events import Events, Occurrence
 from epiframe.simulation.flow import Effort, Flow
 from epiframe.simulation.passage import Passage
-from epiframe.simulation.switches import COINCIDENT, Switches
+from epiframe.simulation.switches import Switches, instant
 from epiframe.simulation.symbolic import Symbolic
 from epiframe.simulation.system import System
 from epiframe.simulation.troughs import Run, Troughs, sunk_states, watch_times
@@ -73,7 +73,7 @@ class Integrator:
         """The state at `time`, before any event that is due then."""
         if time == start:
             return self.initial(start)[0]
-        early = 2 * max(COINCIDENT * (time - start), np.spacing(abs(time))) if self.events else 0.0
+        early = 2 * instant(start, time) if self.events else 0.0
         return self.states(start, np.array([time - early]))[:, 0]
 
     def initial(self, start: float, inputs: Array | None = None) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from epiframe.simulation import accuracy
 from epiframe.simulation.events import Events, History, Occurrence
 from epiframe.simulation.flow import Effort, Flow
 from epiframe.simulation.rescue import Stretch
-from epiframe.simulation.switches import COINCIDENT, Switches
+from epiframe.simulation.switches import Switches, instant
 from epiframe.simulation.watching import Watch
 
 # From this many stretches in a row, it pays to march through them in one call.
@@ -20,8 +20,6 @@ WORTH_MARCHING = 12
 BURST = 100
 BURST_SPAN = 1e-3
 MOST_OCCURRENCES = 10_000
-# The rounding error of a time, as a share of it.
-ROUNDING = 1e-15
 
 
 class Passage:
@@ -47,7 +45,7 @@ class Passage:
         self.effort = effort
         self.times = times
         self.horizon = times[-1] - start
-        self.instant = max(COINCIDENT * (self.horizon or 1.0), ROUNDING * abs(times[-1]))
+        self.instant = float(instant(start, times[-1]))
         self.longest_step = self.horizon * accuracy.LONGEST_STEP if flow.system.drifts else None
         inner = switches.between(start, times[-1], inputs) if self.horizon > 0 else []
         self.edges = np.array([start, *(switch.time for switch in inner), times[-1]])

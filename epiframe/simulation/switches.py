@@ -21,6 +21,14 @@ BISECTIONS = 55
 MOST_SWITCHES = 100_000
 # Times closer than this share of the horizon are one time.
 COINCIDENT = 1e-12
+# So are those within a few rounding errors, which is more for some weeks of the year 2020.
+ROUNDING = 1e-15
+
+
+def instant(start: Array | float, end: Array | float) -> Array:
+    """The span within which two times of a run are one."""
+    horizon = np.where(end > start, end - start, 1.0)
+    return np.maximum(COINCIDENT * horizon, ROUNDING * np.maximum(np.abs(start), np.abs(end)))
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ class Switches:
         column = np.asarray(inputs, float).reshape(-1, 1)
         times, crossings = self.located(start, end, column)
         gradients = self.gradients(times, crossings, column)
-        margin = COINCIDENT * (end - start)
+        margin = instant(start, end)
         switches: list[Switch] = []
         for row in np.argsort(times[:, 0], kind="stable"):
             switch = Switch(float(times[row, 0]), gradients[row, :, 0], int(crossings[row]))
@@ -218,7 +226,7 @@ def _zeros(gap: Callable[[Array], Array], grid: Array, known: Array) -> Array:
         return np.sort(np.vstack([times, np.where(np.isfinite(more), more, grid[0])]), axis=0)
 
     # A gap may jump at a known switch, and then its two sides are two points.
-    aside = COINCIDENT * (grid[-1] - grid[0]) / 4
+    aside = instant(grid[0], grid[-1]) / 4
     sides = np.clip(np.vstack([known - aside, known, known + aside]), grid[0], grid[-1])
     times = refined(np.repeat(grid[:, None], known.shape[1], axis=1), sides)
     times = refined(times, _turning_points(times, gap(times)))

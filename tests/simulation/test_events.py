@@ -244,3 +244,12 @@ def test_a_faulty_event_is_refused(event, words):
 def test_an_event_that_repeats_beyond_the_limit_is_refused():
     with pytest.raises(InputError, match="limit of 100,000"):
         epiframe.simulate(decaying({"e": {"at": 0, "every": 1e-9, "set": {"x": 1}}}), end=1)
+
+
+def test_an_event_at_the_start_of_one_week_in_decimal_years():
+    doses = {"at": 2020.2, "every": 1 / 365, "set": {"X": "X + size"}}
+    model = Model(compartments={"X": 0}, parameters={"size": 1}, equations={"X": "0"}, events={"dose": doses})
+    days = 2020.2 + np.arange(7) / 365
+    counts = [1, 2, 3, 4, 5, 6, 7]
+    assert epiframe.simulate(model, start=days[0], times=days).states["X"].tolist() == counts
+    assert simulate_many(model, {"size": [1]}, days, start=days[0]).ravel().tolist() == counts

@@ -21,7 +21,7 @@ from epiframe.simulation.batch.lanes import WIDTH
 from epiframe.simulation.batch.stops import Stops, in_whole_vectors, just_after, padded
 from epiframe.simulation.batch.tableaux import CLASSICAL, DORMAND_PRINCE, SIXTH_ORDER
 from epiframe.simulation.integrator import Integrator
-from epiframe.simulation.switches import COINCIDENT
+from epiframe.simulation.switches import instant
 from epiframe.simulation.system import System
 
 # A chunk's states fill about this many numbers, which keeps it in the processor's cache.
@@ -210,8 +210,8 @@ class BatchIntegrator:
         stretches = len(stops.times) - 1
         times = np.vstack([stops.times, stops.shifts]) if self._jumps else stops.times
         times = padded(times, count, width) if times.shape[1] > 1 else np.repeat(times, WIDTH, axis=1)
-        (horizon,) = padded(stops.times[-1:] - stops.times[:1], count, width)
-        settings = self._settings(initial, horizon, stretches)
+        start, end = padded(stops.times[[0, -1]], count, width)
+        settings = self._settings(initial, start, end, stretches)
         states = np.empty((stops.rows.max() + 1, len(initial), width))
         arrays = (times, inputs, initial, settings, stops.rows, states)
         run(width, times.shape[1], stretches, *(array.ctypes.data for array in arrays))
@@ -226,16 +226,16 @@ class BatchIntegrator:
                 initial[row] = lower(expr, NUMPY, scope)
         return initial
 
-    def _settings(self, initial: Array, horizon: Array, stretches: int) -> Array:
+    def _settings(self, initial: Array, start: Array, end: Array, stretches: int) -> Array:
         sizes = np.abs(initial[: len(initial) // 2] if self.slopes else initial)
         smallest = np.where(sizes > 0, sizes, np.inf).min(axis=0)
         rtol = LOCAL_SHARE * self.rtol
         by_name: dict[str, Any] = {
             "rtol": rtol,
             "atol": self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0),
-            "longest_step": horizon * self._step_share,
+            "longest_step": (end - start) * self._step_share,
             "most_steps": (self.give_up_after or STIFF_STEPS) + 1 / self._step_share + stretches,
-            "instant": horizon * COINCIDENT,
+            "instant": instant(start, end),
         }
         settings = np.empty((len(SETTINGS), initial.shape[1]))
         for row, name in enumerate(SETTINGS):

@@ -6,7 +6,7 @@ import numpy as np
 
 from epiframe.arrays import Array, Indices
 from epiframe.simulation.batch.lanes import WIDTH
-from epiframe.simulation.switches import COINCIDENT
+from epiframe.simulation.switches import instant
 from epiframe.simulation.system import System
 
 # In instants. A stretch must last more than one for the flags to change.
@@ -17,8 +17,7 @@ def just_after(system: System, start: float, times: Array) -> Array:
     """A result at the time of an event is the value after it, so the times come a few instants late."""
     if not system.jumps:
         return times
-    last = float(times.max())
-    return times + LATE * max(COINCIDENT * (last - start or 1.0), np.spacing(abs(last)))
+    return times + LATE * instant(start, times.max())
 
 
 class Stops:
