@@ -73,12 +73,24 @@ def read_one_series(
     return Series(times, values, entry.between, member.label(entry.label), entry.unit)
 
 
+def _as_lists(given: Any) -> Any:
+    """pandas' and NumPy's containers as Python's, with None where pandas has a gap."""
+    if is_pandas(given) and given.ndim == 2:
+        given = dict(given.items())
+    if isinstance(given, Mapping):
+        return {label: _as_lists(own) for label, own in given.items()}
+    if isinstance(given, list | tuple):
+        return [_as_lists(own) if is_pandas(own) else own for own in given]
+    if hasattr(given, "isna"):
+        return [None if is_gap else item for item, is_gap in zip(given.tolist(), given.isna(), strict=True)]
+    return given.tolist() if hasattr(given, "tolist") else given
+
+
 def _own_list(given: Any, member: Member, key: str) -> list[Any]:
     """The member's list, from one that all share or from one for each label."""
-    if is_pandas(given):
-        given = given.to_dict("list") if given.ndim == 2 else given.tolist()
-    elif hasattr(given, "tolist"):
-        given = given.tolist()
+    if is_pandas(given) and given.shape[1:] == (1,) and not member.labels:
+        given = given.iloc[:, 0]
+    given = _as_lists(given)
     nested = isinstance(given, list | tuple) and any(isinstance(item, list | tuple) for item in given)
     with located(key):
         own = pick(given, member) if nested or isinstance(given, Mapping) else given
@@ -112,6 +124,8 @@ def _from_lists(entry: SeriesEntry, member: Member, formula: FormulaReader) -> t
 
 def _stamp(given: Any) -> float | datetime:
     with located("times"):
+        if given is None:
+            raise InputError("one is missing; fill it in, or drop its value")
         if day := as_date(given):
             return day
         if isinstance(given, bool) or not isinstance(given, int | float) or not math.isfinite(given):
@@ -137,7 +151,7 @@ def _from_file(
     read = read_series(path, [column], settings, finds_time=entry.time is None)
     with located(file=path):
         _check_rows(read, column)
-    for warning in (*read.reading.warnings, *read.unit_warnings(time_unit), *_missing_rows(read)):
+    for warning in (*read.reading.warnings, *_other_unit(read, time_unit), *_missing_rows(read)):
         remark(f"{path.name}: {warning}")
     return tuple(read.stamps), tuple(Number(float(value)) for value in read.columns[column])
 
@@ -164,6 +178,15 @@ def _check_rows(read: TimeSeries, column: str) -> None:
             f"the time {shown(first)} and the next, {shown(second)}, are out of order; correct them, or sort "
             "the rows",
             f"row {row}",
+        )
+
+
+def _other_unit(read: TimeSeries, time_unit: str) -> Iterator[str]:
+    if read.counts is not None and read.counts[0] != time_unit:
+        unit, sign = read.counts
+        yield (
+            f"the times ({sign}) seem to be {unit}s, but are read as {time_unit}s, the model's time_unit. "
+            f"Write them in {time_unit}s, or as dates"
         )
 
 

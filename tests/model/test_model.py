@@ -199,3 +199,27 @@ def test_slips_in_equations():
 def test_a_date_in_another_form_is_not_taken_for_arithmetic(day):
     with pytest.raises(InputError, match=r"events\.e\.at: .* looks like a date"):
         Model(compartments={"S": 1}, events={"e": {"at": day, "set": {"S": 0}}})
+
+
+def test_a_series_from_pandas():
+    pd = pytest.importorskip("pandas")
+    days = pd.Series(pd.date_range("2020-03-01", periods=3))
+    doses = pd.Series([1, 2, 3], dtype="Float64")
+
+    def values(times, given):
+        series = {"doses[age]": {"times": times, "values": given}}
+        model = Model(groups={"age": ["young", "old"]}, compartments={"S": 1}, series=series)
+        return model.to_dict()["series"]["doses[old]"]["values"]
+
+    assert values(days, {"old": 2 * doses, "young": doses}) == [2, 4, 6]
+    with pytest.raises(InputError, match="the one for 2020-03-02 is missing"):
+        values(days, doses.where(doses != 2))
+    with pytest.raises(InputError, match="times: one is missing"):
+        values(days.where(days != days[1]), doses)
+
+
+def test_a_series_in_weeks_says_that_it_is_read_in_days(tmp_path):
+    path = tmp_path / "doses.csv"
+    path.write_text("week,doses\n0,1\n1,2\n")
+    with pytest.warns(UserWarning, match="seem to be weeks, but are read as days"):
+        Model(compartments={"S": 1}, series={"doses": {"file": str(path)}})
