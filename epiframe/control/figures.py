@@ -1,6 +1,7 @@
 """The figures of an optimal policy."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 from epiframe.arrays import Array
@@ -18,18 +19,19 @@ if TYPE_CHECKING:
 
 
 def charts(result: "ControlResult") -> Iterator[Chart]:
+    with_events = partial(marked, events=result.events, captions=result.captions)
     if result.controls:
-        yield Chart("controls", "The optimal controls", marked(_control_panels(result), result.events))
+        yield Chart("controls", "The optimal controls", with_events(_control_panels(result)))
 
     title = "The epidemic with and without the policy"
     if result.draws:
         title += f": the mean of {result.draws} draws"
-    yield Chart("epidemic", title, marked(_epidemic_panels(result), result.events))
+    yield Chart("epidemic", title, with_events(_epidemic_panels(result)))
 
     if result.caps:
         title = "The constraints" + (f", in the worst of {result.draws} draws" if result.draws else "")
         panels = [_cap_panel(result, cap) for cap in result.caps.values()]
-        yield Chart("constraints", title, marked(panels, result.events))
+        yield Chart("constraints", title, with_events(panels))
 
     if result.costates:
         panels = [

@@ -12,6 +12,7 @@ from epiframe.control.optimality_system import OptimalitySystem
 from epiframe.control.schedules import ScheduleScore
 from epiframe.control.verification import Verification
 from epiframe.results import Block, Captions, Result, Table, Text, number
+from epiframe.results.marking import event_table
 from epiframe.results.traces import Traces
 
 POLICY_ROWS = 11
@@ -144,6 +145,7 @@ class ControlResult(Result):
             yield Table(
                 "parameters", "The chosen constants", ("Name", "Value"), list(self.parameters.items())
             )
+        yield from event_table(self.events)
         if self.controls:
             yield self._policy_table()
         if self.measures:

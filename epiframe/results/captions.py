@@ -15,6 +15,11 @@ from epiframe.results.blocks import Calendar, Layer, Panel, number, shared_digit
 from epiframe.time_units import DAYS, MONTHS
 
 
+class _Event(Protocol):
+    @property
+    def label(self) -> str: ...
+
+
 class Labelled(Protocol):
     """What captions need to know of a model."""
 
@@ -29,6 +34,9 @@ class Labelled(Protocol):
 
     @property
     def labels(self) -> Mapping[str, str]: ...
+
+    @property
+    def events(self) -> Mapping[str, _Event]: ...
 
     @property
     def units(self) -> Mapping[str, str]: ...
@@ -59,6 +67,11 @@ class Captions:
             if first in labels:
                 # A member's label ends in its groups, as in "susceptible, young".
                 labels[family] = labels[first].rsplit(", ", len(groups))[0]
+        for name, event in model.events.items():
+            if event.label:
+                family, _, own = name.removesuffix("]").partition("[")
+                labels[_event_key(family)] = event.label.removesuffix(f", {own.replace(',', ', ')}")
+                labels[_event_key(name)] = event.label
         origin = model.first_date.isoformat() if model.first_date else ""
         return cls(model.time_unit, model.population_unit, labels, units, dict(model.groups.families), origin)
 
@@ -94,7 +107,8 @@ class Captions:
         return f"{quantity} ({self.population_unit})" if self.population_unit else quantity
 
     def legend(self, name: str) -> str:
-        return f"{name}, {self.labels[name]}" if name in self.labels and "[" not in name else name
+        label = self.labels.get(name, name)
+        return name if label == name or "[" in name else f"{name}, {label}"
 
     def axis(self, name: str) -> str:
         return self.legend(name) + (f" ({self.units[name]})" if name in self.units else "")
@@ -111,6 +125,15 @@ class Captions:
                 family += f"[{labels[:-1].split(',')[over.index(str(by))]}]"
             sums[family] = sums.get(family, np.zeros_like(values)) + values
         return sums
+
+
+def event_label(captions: Captions, name: str) -> str:
+    return captions.labels.get(_event_key(name), name)
+
+
+def _event_key(name: str) -> str:
+    """An event may share its name with a parameter, but no name has a space."""
+    return f"event {name}"
 
 
 def families(series: Mapping[str, Array]) -> dict[str, dict[str, Array]]:

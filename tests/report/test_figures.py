@@ -166,3 +166,22 @@ def test_a_figure_of_times_beyond_the_run_is_left_out():
 def test_a_faulty_figure_is_refused_before_the_study_runs(figure, message):
     with pytest.raises(InputError, match=message):
         epiframe.run(SWEPT | {"figures": {"one": figure}})
+
+
+def test_an_event_of_all_groups_is_marked_once_by_its_label():
+    model = epiframe.Model(
+        groups={"age": ["young", "old"]},
+        parameters={"day": 0.5},
+        compartments={"S[age]": 1},
+        equations={"S[age]": "S[age]"},
+        events={
+            "day[age]": {"at": "day", "set": {"S[age]": "S[age] - 0.5"}, "label": "campaign"},
+            "late[old]": {"at": 1.5, "set": {"S[old]": "S[old] + 1"}},
+        },
+    )
+    settings = {"optimize": {"day": [0.25, 1]}, "backend": "casadi"}
+    result = epiframe.optimal_control(model, end=2, minimize="final(sum(S))", **settings)
+    guides = [layer for layer in chart(result, "epidemic").panels[0].layers if isinstance(layer, Guide)]
+    marks = [(guide.label, round(guide.value, 4)) for guide in guides]
+    assert marks == [("campaign", 0.25), ("late[old]", 1.5)]
+    assert len(result.to_frame("events")) == 3
