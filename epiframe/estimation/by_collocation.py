@@ -221,11 +221,12 @@ def _with_known_start(problem: FitProblem, near: Array) -> System:
     system = problem.evaluation.system
     if not system.endemic:
         return system
-    states, slopes = problem.evaluation.accurate.sensitivities(problem.start, np.array([problem.start]), near)
+    # Before any event at the start, which the transcription applies itself.
+    state, slopes = problem.evaluation.accurate.initial(problem.start, near)
     moves = [Name(name) - value for name, value in problem.named(near).items()]
     initial = {
-        name: float(states[row, 0])
-        + total(float(slope) * move for slope, move in zip(slopes[:, row, 0], moves, strict=True))
+        name: float(state[row])
+        + total(float(slope) * move for slope, move in zip(slopes[row], moves, strict=True))
         for row, name in enumerate(system.states)
     }
     return replace(system, initial=initial, endemic=False)

@@ -246,6 +246,7 @@ def test_an_endemic_start_follows_the_estimates(backend):
             "infection": flow("S", "I", "if(t < 2.5, 1, 0.5)*beta*S*I"),
             "recovery": flow("I", "S", "gamma*I"),
         },
+        events={"treat": {"at": 0, "set": {"I": "I/2", "S": "S + I/2"}}},
     )
     recovered(
         model.with_values(initial="endemic"), {"beta": [0.5, 2], "gamma": [0.1, 0.45]}, backend, starts=4
