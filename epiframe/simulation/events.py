@@ -32,6 +32,19 @@ class Occurrence:
         return not np.array_equal(self.before, self.after)
 
 
+@dataclass(frozen=True)
+class Readings:
+    """Arrays [row, time]: the triggers' `levels`, the gaps and how fast they change, and the rates."""
+
+    levels: Array
+    gaps: Array
+    gap_speeds: Array
+    rates: Array
+
+    def at(self, times: slice) -> "Readings":
+        return Readings(*(rows[:, times] for rows in (self.levels, self.gaps, self.gap_speeds, self.rates)))
+
+
 class Events:
     """Each function takes (t, x, constants), where the constants are the inputs and then the flags."""
 
@@ -40,11 +53,12 @@ class Events:
         self.system = system = symbolic.system
         self.names = [jump.name for jump in system.jumps]
         self._arguments = [symbolic.t, symbolic.x, casadi.vertcat(symbolic.p, symbolic.flags)]
-        self._triggers = self._function(symbolic(jump.trigger for jump in system.jumps))
+        triggers = symbolic(jump.trigger for jump in system.jumps)
+        self._triggers = self._function(triggers)
         self._gaps = symbolic(system.gaps)
-        self._watch = self._function(
-            symbolic(jump.trigger for jump in system.jumps), self._gaps, symbolic.rates
-        )
+        motion = casadi.vertcat(1, symbolic.rates)
+        speeds = casadi.jtimes(self._gaps, casadi.vertcat(symbolic.t, symbolic.x), motion)
+        self._watch = self._function(triggers, self._gaps, speeds, symbolic.rates)
         self._changed = [symbolic.changed(jump) for jump in system.jumps]
         self._changes = [self._function(changed) for changed in self._changed]
         self._sets = np.array([[name in jump.changes for name in system.states] for jump in system.jumps])
@@ -76,18 +90,18 @@ class Events:
         at_start = [jump.at_start for jump in self.system.jumps]
         return np.where(at_start, 0.0, self.triggers(time, state, constants))
 
-    def along(self, times: Array, states: Array, constants: Array) -> list[Array]:
-        """The triggers, the gaps and the rates, each [row, time]."""
-        return at_points(self._watch, times, states, constants)
+    def along(self, times: Array, states: Array, constants: Array) -> Readings:
+        return Readings(*at_points(self._watch, times, states, constants))
 
     def shift(self, time: float, state: Array, slopes: Array, constants: Array) -> Array:
         """How the time moves with each input at which the state sets off an event: −(∂gap/∂p)/(d gap/dt).
 
         `slopes` are [input, state]. The gap in question is the one that is nearest to zero, in time.
         """
-        _, gaps, rates = (rows[:, 0] for rows in self.along(np.array([time]), state[:, None], constants))
-        by_time, by_state, by_input = (part.full() for part in self._gap_derivatives(time, state, constants))
-        speeds = by_time[:, 0] + by_state @ rates
+        readings = self.along(np.array([time]), state[:, None], constants)
+        gaps = readings.gaps[:, 0]
+        speeds = readings.gap_speeds[:, 0]
+        _, by_state, by_input = (part.full() for part in self._gap_derivatives(time, state, constants))
         with np.errstate(all="ignore"):
             waits = np.nan_to_num(np.abs(gaps / speeds), nan=np.inf, posinf=np.inf)
         if not np.isfinite(waits).any():

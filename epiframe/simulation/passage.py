@@ -12,10 +12,14 @@ from epiframe.simulation.events import Events, History, Occurrence
 from epiframe.simulation.flow import Effort, Flow
 from epiframe.simulation.rescue import Stretch
 from epiframe.simulation.switches import Switches, instant
-from epiframe.simulation.watching import Watch
+from epiframe.simulation.watching import Watch, scouting_times, suspect_cells
 
-# From this many stretches in a row, it pays to march through them in one call.
+# From this many stretches in a run, it pays to march through them, many in one call.
 WORTH_MARCHING = 12
+# After this many marches have failed, the model is taken to be too stiff for them.
+MOST_FAILED_MARCHES = 3
+# A scout looks this many stretches ahead. What lies beyond an event is looked at in vain.
+SCOUTED = 48
 # Events that the state sets off fire without end if this many come within this share of the horizon.
 BURST = 100
 BURST_SPAN = 1e-3
@@ -56,6 +60,7 @@ class Passage:
         self.constants = np.vstack([np.repeat(inputs[:, None], flags.shape[1], axis=1), flags])
         self.history: History | None = None
         self._set_off: list[float] = []
+        self._failed_marches = 0
 
     @property
     def occurrences(self) -> Sequence[Occurrence]:
@@ -68,13 +73,12 @@ class Passage:
             levels = self.events.triggers_before_start(self.edges[0], self._own, self.constants[:, 0])
             self.history = History(self.events, levels)
         for first, last in self._legs():
-            self._at_edge(first)
-            # States that begin empty rise with high powers of time, which only CVODES's first steps follow.
-            self._stretch(first)
-            if last - first > WORTH_MARCHING and self._march(first + 1, last):
-                continue
-            for edge in range(first + 1, last):
+            edge = first
+            while edge < last:
+                self._at_edge(edge)
+                # States that begin empty rise with high powers of time, which only CVODES follows at first.
                 self._stretch(edge)
+                edge = self._march_on(edge + 1, last)
         self._at_edge(len(self.edges) - 1)
 
     @property
@@ -82,13 +86,11 @@ class Passage:
         return self.state[: self.flow.size]
 
     def _legs(self) -> Iterator[tuple[int, int]]:
-        """The first and last edge of each run of stretches between which the state need not be touched."""
+        """The first and last edge of each run of stretches between which nothing is known to be due."""
         touched = np.any(self.shifts, axis=1) & (len(self.state) > self.flow.size)
-        if self.events and self.flow.system.watched:
-            touched[:] = True
-        elif self.events:
+        if self.events:
             idle = np.zeros((self.flow.size, self.constants.shape[1]))
-            levels, _, _ = self.events.along(idle[0], idle, self.constants)
+            levels = self.events.along(idle[0], idle, self.constants).levels
             touched |= np.diff(levels, axis=1).any(axis=0)
         touched[[0, -1]] = True
         return pairwise(np.flatnonzero(touched).tolist())
@@ -125,9 +127,12 @@ class Passage:
         if self.history and self.flow.system.watched:
             begin = self._watch(self.history, begin, end, constants)
         self._advance(begin, end, constants)
+        self._note_falls(edge + 1)
+
+    def _note_falls(self, edge: int) -> None:
+        """A trigger that has fallen may rise again; one that rounding has just raised is due at the edge."""
         if self.history and self.flow.system.watched:
-            # A trigger that has fallen may rise again; one that rounding has just raised is due at the edge.
-            levels = self.history.events.triggers(end, self._own, constants)
+            levels = self.history.events.triggers(self.edges[edge], self._own, self.constants[:, edge])
             self.history.levels = np.minimum(self.history.levels, levels)
 
     def _advance(self, begin: float, end: float, constants: Array) -> None:
@@ -168,6 +173,43 @@ class Passage:
             recent = [occurrence.event for occurrence in history.occurrences[-BURST:]]
             raise history.events.endless(np.isin(history.events.names, recent), time)
 
+    def _march_on(self, edge: int, last: int) -> int:
+        """Marches from `edge` towards `last`, as far as it can, and gives the edge that it has reached."""
+        while edge < last and self._may_march:
+            ahead = min(edge + SCOUTED, last) if self.flow.system.watched else last
+            quiet = self._quiet_until(edge, ahead)
+            if quiet == edge or not self._march(edge, quiet):
+                return edge
+            self._note_falls(quiet)
+            if quiet < ahead:
+                return quiet
+            edge = quiet
+        return edge
+
+    @property
+    def _may_march(self) -> bool:
+        return len(self.edges) - 1 > WORTH_MARCHING and self._failed_marches < MOST_FAILED_MARCHES
+
+    def _quiet_until(self, first: int, last: int) -> int:
+        """The edge, from `first` to `last`, up to which the state surely sets off no event."""
+        if not (self.history and self.flow.system.watched):
+            return last
+        edges = self.edges[first : last + 1]
+        times = scouting_times(edges, self.horizon)
+        stretches = first + np.searchsorted(edges, times[:-1], side="right")
+        constants = self.constants[:, stretches]
+        reached = self._marched(self.plain, times, constants, self._own)
+        if reached is None:
+            return first
+        states = np.column_stack([self._own, reached])
+        suspects = suspect_cells(self.history, times, states, constants)
+        return int(stretches[np.argmax(suspects)]) - 1 if suspects.any() else last
+
+    def _marched(self, flow: Flow, stops: Array, constants: Array, state: Array) -> Array | None:
+        reached = flow.march(stops, constants, state, self.effort)
+        self._failed_marches += reached is None
+        return reached
+
     def _march(self, first: int, last: int) -> bool:
         """Whether it got from one edge to the other."""
         edges = self.edges[first : last + 1]
@@ -177,7 +219,7 @@ class Passage:
         if self.longest_step:
             stops = np.union1d(stops, np.arange(edges[0], edges[-1], self.longest_step))
         stretches = first + np.searchsorted(edges, stops[:-1], side="right")
-        reached = self.flow.march(stops, self.constants[:, stretches], self.state, self.effort)
+        reached = self._marched(self.flow, stops, self.constants[:, stretches], self.state)
         if reached is None:
             return False
         self.path[:, wanted] = reached[:, np.searchsorted(stops, times) - 1]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiframe.arrays import Array, Mask
-from epiframe.simulation.events import Events
+from epiframe.simulation.events import Events, History, Readings
 
 # A span of time is looked at in this many cells, and so is a cell in which something may have happened.
 CELLS = 64
@@ -20,7 +20,7 @@ ROUNDING = 1e-15
 DEEPEST_DOUBT = 2
 # Where the trapezium rule misses a state's change by this share of its size, the cell hides something.
 UNRESOLVED = 1e-3
-# A turning gap is suspect if it is nearer to zero than this many times its change to the next point.
+# A turning gap is suspect if it is nearer to zero than this many times the way that it can go in a cell.
 NEAR = 4
 
 Path = Callable[[float, float, Array], Array]
@@ -58,11 +58,14 @@ class Watch:
     def _within(self, begin: float, end: float, states: Array, doubts: int) -> Crossing | None:
         times = begin + (end - begin) * FRACTIONS
         times[-1] = end
-        levels, gaps, rates = self.events.along(times, states, self.constants)
+        readings = self.events.along(times, states, self.constants)
+        levels = readings.levels
         rises = np.asarray((np.diff(levels, axis=1) > 0).any(axis=0))
         length = (end - begin) / CELLS
         is_narrow = length <= max(LOCATED * self.horizon, ROUNDING * abs(end))
-        suspects = _turns_near_zero(gaps) | _unresolved(states, rates, length) if doubts else False
+        suspects = np.zeros(CELLS, bool)
+        if doubts:
+            suspects = _may_hide_crossing(readings.at(np.s_[:-1]), readings.at(np.s_[1:]), states, length)
         for cell in np.flatnonzero(rises | suspects):
             left, right = times[cell : cell + 2]
             if not is_narrow:
@@ -76,26 +79,40 @@ class Watch:
         return None
 
 
-def _turns_near_zero(gaps: Array) -> Mask:
-    """The cells in which a gap may touch zero and turn back, between two points that show nothing."""
-    steps = np.diff(gaps, axis=1)
-    reach = NEAR * np.abs(steps)
-    is_near = np.minimum(np.abs(gaps[:, :-1]), np.abs(gaps[:, 1:])) < reach + _beside(reach)
-    turns = steps[:, :-1] * steps[:, 1:] < 0
-    # The first and the last cell have a neighbour that is out of sight.
-    beside_turn = np.pad(turns, ((0, 0), (1, 0)), constant_values=True)
-    beside_turn |= np.pad(turns, ((0, 0), (0, 1)), constant_values=True)
-    return np.asarray((is_near & beside_turn).any(axis=0))
+def scouting_times(edges: Array, horizon: float) -> Array:
+    """The `edges` of some stretches, and times between them that are as close as a watch's first look."""
+    counts = np.ceil(np.diff(edges) * CELLS / (WINDOW * horizon)).astype(int)
+    places = np.concatenate([[0], np.cumsum(counts)])
+    return np.interp(np.arange(places[-1] + 1), places, edges)
 
 
-def _beside(values: Array) -> Array:
-    """For each cell, the larger of its neighbours' values."""
-    padded = np.pad(values, ((0, 0), (1, 1)))
-    return np.maximum(padded[:, :-2], padded[:, 2:])
+def suspect_cells(history: History, times: Array, states: Array, constants: Array) -> Mask:
+    """Between which `times` an event may happen, and so needs a watch. Each cell has its own `constants`."""
+    left = history.events.along(times[:-1], states[:, :-1], constants)
+    right = history.events.along(times[1:], states[:, 1:], constants)
+    earlier = np.column_stack([history.levels, right.levels[:, :-1]])
+    rises = (left.levels > earlier) | (right.levels > left.levels)
+    return rises.any(axis=0) | _may_hide_crossing(left, right, states, np.diff(times))
 
 
-def _unresolved(states: Array, rates: Array, length: float) -> Mask:
-    expected = length * (rates[:, :-1] + rates[:, 1:]) / 2
+def _may_hide_crossing(left: Readings, right: Readings, states: Array, lengths: Array | float) -> Mask:
+    """The cells in which something may happen that their two ends do not show."""
+    # One comparison may turn a condition true and the next turn it false, as in I > 99 and I < 100.
+    has_window = (np.sign(left.gaps) != np.sign(right.gaps)).sum(axis=0) > 1
+    return has_window | _turns_near_zero(left, right, lengths) | _unresolved(left, right, states, lengths)
+
+
+def _turns_near_zero(left: Readings, right: Readings, lengths: Array | float) -> Mask:
+    """The cells in which a gap may touch zero and turn back."""
+    trends = np.sign([left.gap_speeds, right.gaps - left.gaps, right.gap_speeds])
+    turns = trends.max(axis=0) - trends.min(axis=0) > 1
+    reach = NEAR * lengths * np.maximum(np.abs(left.gap_speeds), np.abs(right.gap_speeds))
+    is_near = np.minimum(np.abs(left.gaps), np.abs(right.gaps)) < reach
+    return np.asarray((turns & is_near).any(axis=0))
+
+
+def _unresolved(left: Readings, right: Readings, states: Array, lengths: Array | float) -> Mask:
+    expected = lengths * (left.rates + right.rates) / 2
     sizes = np.abs(states).max(axis=1, keepdims=True)
     # A state that is all but empty has only rounding noise to show.
     sizes = np.maximum(sizes, LOCATED * sizes.max())

@@ -253,3 +253,28 @@ def test_an_event_at_the_start_of_one_week_in_decimal_years():
     counts = [1, 2, 3, 4, 5, 6, 7]
     assert epiframe.simulate(model, start=days[0], times=days).states["X"].tolist() == counts
     assert simulate_many(model, {"size": [1]}, days, start=days[0]).ravel().tolist() == counts
+
+
+def counted(condition, rate):
+    """`N` counts how often the condition turns true, with a daily series of 1, 2, 1, 2 and so on."""
+    return Model(
+        compartments={"N": 0, "x": {"initial": 0, "signed": True}},
+        series={"pace": {"times": np.arange(101), "values": np.arange(101) % 2 + 1}},
+        equations={"N": "0", "x": rate},
+        events={"count": {"when": condition, "set": {"N": "N + 1"}}},
+    )
+
+
+@pytest.mark.parametrize(
+    ("condition", "rate", "times"),
+    [
+        ("x >= 61.5", "pace", [41.25]),
+        # Brief touches of the threshold, windows that are passed in a moment, and a step of the series.
+        ("x >= 1 - 1e-7", "cos(t/5)/5 + 0*pace", 5 * (np.arcsin(1 - 1e-7) + 2 * np.pi * np.arange(3))),
+        ("x > 61.5 and x < 61.501", "pace", [41.25]),
+        ("x*pace > 280", "pace", [93.5, 95, 97, 99]),
+    ],
+)
+def test_crossings_are_found_among_the_days_of_a_series(condition, rate, times):
+    model = counted(condition, rate)
+    assert epiframe.simulate(model, end=100).events["count"] == pytest.approx(times, abs=1e-4)
