@@ -11,7 +11,7 @@ from epiframe.arrays import Array
 from epiframe.errors import NoSolutionError
 from epiframe.simulation import accuracy
 from epiframe.simulation.accuracy import Method, smallest_size
-from epiframe.simulation.marching import Marcher
+from epiframe.simulation.marching import Marcher, Steps
 from epiframe.simulation.quiet import quietly
 from epiframe.simulation.rescue import Stretch, rescue
 from epiframe.simulation.symbolic import Symbolic
@@ -89,12 +89,12 @@ class Flow:
         path = self._by_any_method(solved, stretch, effort)
         return np.column_stack([state, path[:, -len(stretch.stops) :]])
 
-    def march(self, edges: Array, constants: Array, state: Array, effort: Effort) -> Array | None:
-        """The states [state, edge] after the first; None if the model is too stiff for that."""
+    def march(self, edges: Array, constants: Array, state: Array, effort: Effort) -> Steps | None:
+        """Explicit steps from the first edge to the last; None if the model is too stiff for them."""
         method = effort.methods[0]
         atol = np.full(len(state), method.floor * effort.size)
-        path = self._marcher.path(edges, constants, state, self.rtol, atol)
-        return None if path is None else _without_noise(path, state, method, effort.size)
+        steps = self._marcher.steps(edges, constants, state, self.rtol, atol)
+        return steps and Steps(steps.times, _without_noise(steps.states, state, method, effort.size))
 
     def _by_any_method(
         self, solved: Callable[[Method], casadi.DM], stretch: Stretch, effort: Effort

@@ -5,6 +5,7 @@ Gragg's midpoint rule, extrapolated to order ten as by Bulirsch and Stoer, which
 explicit, and gives up on a stiff model.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import casadi
@@ -23,6 +24,14 @@ MOST_ROUNDS = 6
 MOST_STEPS_EACH = 40
 
 
+@dataclass(frozen=True)
+class Steps:
+    """The `states` [state, time] at the beginning of a march and after each of its steps."""
+
+    times: Array
+    states: Array
+
+
 class Marcher:
     """`ode` gives the rates from (t, x, constants)."""
 
@@ -34,19 +43,20 @@ class Marcher:
         self._step = casadi.Function("step", [state, data], [state + best, best - second])
         self._repeated = lru_cache(maxsize=8)(self._step.mapaccum)
 
-    def path(self, edges: Array, constants: Array, state: Array, rtol: float, atol: Array) -> Array | None:
-        """The states [state, edge] after the first, under `constants[:, k]` between edge k and the next."""
+    def steps(self, edges: Array, constants: Array, state: Array, rtol: float, atol: Array) -> Steps | None:
+        """Steps that stop at all the `edges`, under `constants[:, k]` between edge k and the next."""
         times = edges
         for _ in range(MOST_ROUNDS):
             owners = np.searchsorted(edges, times[:-1], side="right") - 1
-            states, errors = self._run(state, np.vstack([times[:-1], np.diff(times), constants[:, owners]]))
-            sizes = np.maximum(np.abs(states), np.abs(np.column_stack([state, states[:, :-1]])))
+            later, errors = self._run(state, np.vstack([times[:-1], np.diff(times), constants[:, owners]]))
+            states = np.column_stack([state, later])
+            sizes = np.maximum(np.abs(states[:, :-1]), np.abs(later))
             with np.errstate(all="ignore"):
                 excess = np.nan_to_num(
                     (np.abs(errors) / (atol[:, None] + rtol * sizes)).max(axis=0), nan=np.inf
                 )
             if (excess <= 1).all():
-                return states[:, np.searchsorted(times, edges[1:]) - 1]
+                return Steps(times, states)
             times = _refined(times, excess)
             if len(times) > MOST_STEPS_EACH * len(edges):
                 break

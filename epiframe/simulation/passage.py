@@ -6,13 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from epiframe.arrays import Array
+from epiframe.arrays import Array, Indices
 from epiframe.simulation import accuracy
 from epiframe.simulation.events import Events, History, Occurrence
 from epiframe.simulation.flow import Effort, Flow
+from epiframe.simulation.marching import Steps
 from epiframe.simulation.rescue import Stretch
 from epiframe.simulation.switches import Switches, instant
-from epiframe.simulation.watching import Watch, scouting_times, suspect_cells
+from epiframe.simulation.watching import Watch, scouting_times, suspect_steps
 
 # From this many stretches in a run, it pays to march through them, many in one call.
 WORTH_MARCHING = 12
@@ -194,21 +195,21 @@ class Passage:
         """The edge, from `first` to `last`, up to which the state surely sets off no event."""
         if not (self.history and self.flow.system.watched):
             return last
-        edges = self.edges[first : last + 1]
-        times = scouting_times(edges, self.horizon)
-        stretches = first + np.searchsorted(edges, times[:-1], side="right")
-        constants = self.constants[:, stretches]
-        reached = self._marched(self.plain, times, constants, self._own)
-        if reached is None:
+        steps = self._steps(self.plain, scouting_times(self.edges[first : last + 1], self.horizon), self._own)
+        if steps is None:
             return first
-        states = np.column_stack([self._own, reached])
-        suspects = suspect_cells(self.history, times, states, constants)
-        return int(stretches[np.argmax(suspects)]) - 1 if suspects.any() else last
+        following = self._edges_after(steps.times)
+        suspects = suspect_steps(self.history, steps, self.constants[:, following])
+        return int(following[np.argmax(suspects)]) - 1 if suspects.any() else last
 
-    def _marched(self, flow: Flow, stops: Array, constants: Array, state: Array) -> Array | None:
-        reached = flow.march(stops, constants, state, self.effort)
-        self._failed_marches += reached is None
-        return reached
+    def _edges_after(self, stops: Array) -> Indices:
+        """For each span between two `stops`, the edge that ends its stretch."""
+        return np.searchsorted(self.edges, stops[:-1], side="right")
+
+    def _steps(self, flow: Flow, stops: Array, state: Array) -> Steps | None:
+        steps = flow.march(stops, self.constants[:, self._edges_after(stops)], state, self.effort)
+        self._failed_marches += steps is None
+        return steps
 
     def _march(self, first: int, last: int) -> bool:
         """Whether it got from one edge to the other."""
@@ -218,10 +219,9 @@ class Passage:
         stops = np.union1d(edges, times)
         if self.longest_step:
             stops = np.union1d(stops, np.arange(edges[0], edges[-1], self.longest_step))
-        stretches = first + np.searchsorted(edges, stops[:-1], side="right")
-        reached = self._marched(self.flow, stops, self.constants[:, stretches], self.state)
-        if reached is None:
+        steps = self._steps(self.flow, stops, self.state)
+        if steps is None:
             return False
-        self.path[:, wanted] = reached[:, np.searchsorted(stops, times) - 1]
-        self.state = reached[:, -1]
+        self.path[:, wanted] = steps.states[:, np.searchsorted(steps.times, times)]
+        self.state = steps.states[:, -1]
         return True

@@ -7,6 +7,7 @@ import numpy as np
 
 from epiframe.arrays import Array, Mask
 from epiframe.simulation.events import Events, History, Readings
+from epiframe.simulation.marching import Steps
 
 # A span of time is looked at in this many cells, and so is a cell in which something may have happened.
 CELLS = 64
@@ -65,7 +66,8 @@ class Watch:
         is_narrow = length <= max(LOCATED * self.horizon, ROUNDING * abs(end))
         suspects = np.zeros(CELLS, bool)
         if doubts:
-            suspects = _may_hide_crossing(readings.at(np.s_[:-1]), readings.at(np.s_[1:]), states, length)
+            suspects |= _may_hide_crossing(readings.at(np.s_[:-1]), readings.at(np.s_[1:]), length)
+            suspects |= _unresolved(states, readings.rates, length)
         for cell in np.flatnonzero(rises | suspects):
             left, right = times[cell : cell + 2]
             if not is_narrow:
@@ -86,20 +88,20 @@ def scouting_times(edges: Array, horizon: float) -> Array:
     return np.interp(np.arange(places[-1] + 1), places, edges)
 
 
-def suspect_cells(history: History, times: Array, states: Array, constants: Array) -> Mask:
-    """Between which `times` an event may happen, and so needs a watch. Each cell has its own `constants`."""
-    left = history.events.along(times[:-1], states[:, :-1], constants)
-    right = history.events.along(times[1:], states[:, 1:], constants)
+def suspect_steps(history: History, steps: Steps, constants: Array) -> Mask:
+    """The steps in which an event may happen. Each has its own `constants`, and resolves the states."""
+    left = history.events.along(steps.times[:-1], steps.states[:, :-1], constants)
+    right = history.events.along(steps.times[1:], steps.states[:, 1:], constants)
     earlier = np.column_stack([history.levels, right.levels[:, :-1]])
     rises = (left.levels > earlier) | (right.levels > left.levels)
-    return rises.any(axis=0) | _may_hide_crossing(left, right, states, np.diff(times))
+    return rises.any(axis=0) | _may_hide_crossing(left, right, np.diff(steps.times))
 
 
-def _may_hide_crossing(left: Readings, right: Readings, states: Array, lengths: Array | float) -> Mask:
+def _may_hide_crossing(left: Readings, right: Readings, lengths: Array | float) -> Mask:
     """The cells in which something may happen that their two ends do not show."""
     # One comparison may turn a condition true and the next turn it false, as in I > 99 and I < 100.
     has_window = (np.sign(left.gaps) != np.sign(right.gaps)).sum(axis=0) > 1
-    return has_window | _turns_near_zero(left, right, lengths) | _unresolved(left, right, states, lengths)
+    return has_window | _turns_near_zero(left, right, lengths)
 
 
 def _turns_near_zero(left: Readings, right: Readings, lengths: Array | float) -> Mask:
@@ -111,8 +113,8 @@ def _turns_near_zero(left: Readings, right: Readings, lengths: Array | float) ->
     return np.asarray((turns & is_near).any(axis=0))
 
 
-def _unresolved(left: Readings, right: Readings, states: Array, lengths: Array | float) -> Mask:
-    expected = lengths * (left.rates + right.rates) / 2
+def _unresolved(states: Array, rates: Array, length: float) -> Mask:
+    expected = length * (rates[:, :-1] + rates[:, 1:]) / 2
     sizes = np.abs(states).max(axis=1, keepdims=True)
     # A state that is all but empty has only rounding noise to show.
     sizes = np.maximum(sizes, LOCATED * sizes.max())
