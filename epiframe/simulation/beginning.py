@@ -12,6 +12,7 @@ from epiframe.model import Model
 from epiframe.model.forcing import now
 from epiframe.model.model import Calibration
 from epiframe.schema import Flag, Formula, Settings, as_formula
+from epiframe.simulation.continuing import taken_over
 from epiframe.simulation.integrator import Integrator
 from epiframe.simulation.system import System
 
@@ -64,7 +65,11 @@ def beginning(model: Model, settings: Keys) -> Beginning[Keys]:
 
     if settings.from_fit:
         warnings = _overruled(model, calibration)
-        model = model.continued_from(_fitted_state(calibration, start))
+        state = _fitted_state(calibration, start)
+        if calibration.model and model.events and start > calibration.start:
+            model, of_events = taken_over(model, calibration.model, state, (calibration.start, start))
+            warnings += of_events
+        model = model.continued_from(state)
     else:
         warnings = clock_warnings(model, start)
     if calibration.origin and (settings.from_fit or start == calibration.start):

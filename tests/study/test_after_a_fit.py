@@ -121,3 +121,30 @@ def test_sweeping_the_input_of_an_estimated_parameter_is_warned_of(fit, refit):
     result = epiframe.run(study | {"sweep": {"grid": {"g": [2, 3]}, "refit": refit}})
     assert any("nothing depends on g" in text for text in result.warnings)
     assert [scenario.derived for scenario in result.sweep] == [{}, {}]
+
+
+def halving(**event):
+    events = {"halve": {**event, "set": {"a": "a/2"}}}
+    model = epiframe.Model(
+        compartments={"x": 0}, parameters={"a": 4, "p": 1}, equations={"x": "a"}, events=events
+    )
+    return model.as_fitted({}, start=0)
+
+
+@pytest.mark.parametrize(("fitted", "scenario", "last"), [(0, 0, 6), (1, 1, 6.5), (99, 1, 10)])
+def test_an_event_at_the_start_does_not_happen_again_from_the_fit(fitted, scenario, last):
+    model = halving(when="x >= p", at_start=True).as_fitted({"p": fitted}, start=0).with_values(p=scenario)
+    assert epiframe.simulate(model, from_fit=True, start=2, times=[3]).states["x"] == pytest.approx([last])
+
+
+@pytest.mark.parametrize(
+    ("event", "values", "words"),
+    [
+        ({"at": "p"}, {"a": 9}, "the other value of a has no effect"),
+        ({"at": "p"}, {"p": 2.5}, "may happen twice"),
+        ({"when": "x >= 99*p"}, {"p": 0.01}, "holds from the start"),
+    ],
+)
+def test_what_the_fitted_past_does_to_a_scenario_is_said(event, values, words):
+    with pytest.warns(EpiframeWarning, match=words):
+        epiframe.simulate(halving(**event).with_values(values), from_fit=True, start=2, times=[3])

@@ -1,0 +1,62 @@
+"""What becomes of a model's events when a run goes on from the state that its fit has reached."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from epiframe.arrays import Array
+from epiframe.expressions import NUMPY, TIME, evaluate, lower_all
+from epiframe.expressions.tokens import family_of
+from epiframe.model import Model
+from epiframe.model.forcing import now
+from epiframe.model.reduction import with_events
+from epiframe.results import number
+from epiframe.simulation.cautions import ROUNDING
+
+# The times of an event in a scenario are compared with the fitted ones at this many points of the past.
+PAST_POINTS = 1000
+
+
+def taken_over(
+    model: Model, fitted: Model, state: Mapping[str, float], past: tuple[float, float]
+) -> tuple[Model, tuple[str, ...]]:
+    """`model` for going on from the `state` in which `fitted` ends its `past`, and warnings.
+
+    The new start is none for an event `at_start`, unless it is a scenario that makes its condition hold.
+    """
+    first, last = past
+    # An event at the very end belongs to the run that begins there.
+    times = np.linspace(first, last - ROUNDING * (last - first), PAST_POINTS)
+    own = _triggers(model, state, times)
+    as_fitted = _triggers(fitted, state, times)
+    events = dict(model.events)
+    warnings = list(_overtaken(model, fitted, state))
+    for name, event in model.events.items():
+        is_new = bool(own[name][-1] > as_fitted[name][-1])
+        events[name] = replace(event, at_start=event.at_start and is_new)
+        if event.when is None and (own[name] != as_fitted[name]).any():
+            warnings.append(
+                f"from_fit keeps the event {family_of(name)} as fitted until t = {number(last)}. Its other "
+                "times count only from then on, so it may happen twice or not at all"
+            )
+        elif event.when is not None and is_new and not event.at_start:
+            warnings.append(
+                f"the condition of the event {family_of(name)} holds from the start, so it does not turn "
+                "true there. If the event should happen at once, set at_start = true"
+            )
+    return with_events(model, events), tuple(dict.fromkeys(warnings))
+
+
+def _triggers(model: Model, state: Mapping[str, float], times: Array) -> dict[str, Array]:
+    scope = lower_all(model.formulas, NUMPY, {TIME: times, **model.initial, **state})
+    return {jump.name: evaluate(jump.trigger, scope) + 0 * times for jump in model.forcing.jumps}
+
+
+def _overtaken(model: Model, fitted: Model, state: Mapping[str, float]) -> Iterator[str]:
+    for name in model.forcing.switched:
+        if now(name) in state and model.values[name] != fitted.values[name]:
+            yield (
+                f"the other value of {family_of(name)} has no effect, because an event has changed it before "
+                "the start, and from_fit keeps that value. To vary it from then on, give the model a factor"
+            )
