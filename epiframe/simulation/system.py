@@ -124,7 +124,7 @@ class System:
     def waiting(self, onset: str) -> "System":
         """The system at rest until the input `onset`, which makes that one more switch that moves.
 
-        Until then, events change parameters but no compartment. Without such an input, it is as it was.
+        Until then, no event happens, as before any start. Without such an input, it is as it was.
         """
         if onset not in self.inputs:
             return self
@@ -132,8 +132,7 @@ class System:
         begun = call(">=", since, 0)
 
         def held_back(name: str, value: Expr) -> Expr:
-            is_parameter = isinstance(first := self.initial[name], Name) and name == now(first.name)
-            return value if is_parameter else call("if", begun, value, Name(name))
+            return call("if", begun, value, Name(name))
 
         jumps = [
             replace(jump, changes={name: held_back(name, value) for name, value in jump.changes.items()})

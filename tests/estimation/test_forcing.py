@@ -227,13 +227,14 @@ def test_an_event_that_the_state_sets_off():
         recovered(model, estimate, "casadi")
 
 
-def test_an_event_before_an_estimated_start_changes_parameters_only():
+def test_an_event_before_an_estimated_start_does_not_happen():
     model = decaying(early={"at": -8, "set": {"k": 0.1, "I": "2*I"}})
-    data = {"t": TIMES, "y": np.exp(-0.1 * (TIMES + 3))}
+    data = {"t": TIMES, "y": np.exp(-0.2 * (TIMES + 3))}
     result = fit(
         model, data=data, time="t", observe={"y": "I"}, estimate={"t0": [-9, 0]}, start="t0", starts=1
     )
     assert result.start == pytest.approx(-3, rel=1e-5)
+    assert epiframe.simulate(result.model, times=TIMES).states["I"] == pytest.approx(data["y"], rel=1e-4)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
