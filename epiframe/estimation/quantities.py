@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from epiframe.estimation.scales import Scale, scale_for
 from epiframe.expressions import NUMPY, evaluate, lower_all
 from epiframe.simulation import System
 from epiframe.simulation.batch import BatchIntegrator
-from epiframe.simulation.over_time import OverTime, peak_grid
+from epiframe.simulation.batch.peaks import horizon_values
+from epiframe.simulation.over_time import OverTime
 
 # Central differences step by this share of a value. One near zero counts as this share of its range.
 STEP = 1e-5
@@ -81,14 +81,13 @@ def formula(problem: FitProblem, text: str, end: float) -> Function:
     inputs = problem.named(problem.values)
     system = System.of(model, inputs=inputs, integrals=over_time.integrals, outputs=over_time.outputs)
     batch = BatchIntegrator(system.waiting(problem.onset), RTOL)
-    grid = peak_grid(problem.start, end, PEAK_GRID_POINTS)
 
     def many(population: Array) -> Array:
         scope = lower_all(model.constant_formulas, NUMPY, dict(zip(problem.names, population.T, strict=True)))
         if over_time.outputs:
             with np.errstate(all="ignore"):
-                scope |= over_time.horizon_values(
-                    partial(batch.values, problem.start, inputs=population.T), grid
+                scope |= horizon_values(
+                    over_time, batch, (problem.start, end), population.T, PEAK_GRID_POINTS
                 )
         return evaluate(measure, scope) + np.zeros(len(population))
 

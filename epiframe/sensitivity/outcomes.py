@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from epiframe.expressions import NUMPY, TIME, evaluate, lower_all
 from epiframe.model import Model
 from epiframe.parallel import run_all
 from epiframe.simulation import System
-from epiframe.simulation.over_time import OverTime, Solver, peak_grid, series_scope
+from epiframe.simulation.over_time import OverTime, series_scope
+
+if TYPE_CHECKING:
+    from epiframe.simulation.batch import BatchIntegrator
 
 # Rows for one task: enough to outweigh the cost of compiling where it lands.
 PER_TASK = 8192
@@ -48,14 +51,14 @@ class _Simulated(Evaluation):
     start: float
     end: float
 
-    def _solver(self, over_time: OverTime, rows: Array) -> Solver:
+    def _batch(self, over_time: OverTime) -> "BatchIntegrator":
         from epiframe.simulation.batch import BatchIntegrator
 
         present = {name: self.model.values[name] for name in self.inputs}
         system = System.of(
             self.model, inputs=present, integrals=over_time.integrals, outputs=over_time.outputs
         )
-        return partial(BatchIntegrator(system, RTOL).values, self.start, inputs=rows.T)
+        return BatchIntegrator(system, RTOL)
 
     def _known(self, rows: Array) -> dict[str, Any]:
         return dict(zip(self.inputs, rows.T, strict=True))
@@ -73,9 +76,11 @@ class Measures(_Simulated):
         constants = {name: expr for name, expr in self.model.formulas.items() if name in self.model.values}
         scope = lower_all(constants, NUMPY, self._known(rows))
         if over_time.outputs:
-            grid = peak_grid(self.start, self.end, PEAK_GRID_POINTS)
+            from epiframe.simulation.batch.peaks import horizon_values
+
+            horizon = (self.start, self.end)
             with np.errstate(all="ignore"):
-                scope |= over_time.horizon_values(self._solver(over_time, rows), grid)
+                scope |= horizon_values(over_time, self._batch(over_time), horizon, rows.T, PEAK_GRID_POINTS)
         return np.column_stack([evaluate(expr, scope) + np.zeros(len(rows)) for expr in measures])
 
 
@@ -93,9 +98,8 @@ class Series(_Simulated):
     def __call__(self, rows: Array) -> Array:
         over_time = OverTime(self.model)
         expr = over_time.series(self.formula)
+        solve = partial(self._batch(over_time).values, self.start, inputs=rows.T)
         with np.errstate(all="ignore"):
-            known = series_scope(
-                over_time, self._solver(over_time, rows), self.start, self.times, self.period
-            )
+            known = series_scope(over_time, solve, self.start, self.times, self.period)
         scope = lower_all(self.model.formulas, NUMPY, known | {TIME: self.times[:, None]} | self._known(rows))
         return (evaluate(expr, scope) + np.zeros((TIME_POINTS, len(rows)))).T

@@ -151,12 +151,14 @@ def _times_at(grid: Array, places: Any) -> Any:
 
 
 def _tops(values: Array, count: int) -> list[Any]:
-    """The places of the highest local maxima. A batch has only one for each sample."""
+    """The places of the highest local maxima of [time], or of each sample in [time, sample]."""
     if count == 1:
         return [np.argmax(values, axis=0)]
-    padded = np.concatenate([[-np.inf], values, [-np.inf]])
-    local = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-    return list(local[np.argsort(-values[local])][:count])
+    edge = np.full_like(values[:1], -np.inf)
+    padded = np.concatenate([edge, values, edge])
+    is_local = (values > padded[:-2]) & (values >= padded[2:])
+    highest_first = np.argsort(np.where(is_local, -values, np.inf), axis=0, kind="stable")
+    return list(highest_first[: min(count, is_local.sum(axis=0).max())])
 
 
 def _zoom(solve: Solver, name: str, grid: Array, top: Any) -> _Summit:

@@ -15,8 +15,9 @@ from epiframe.expressions import NUMPY, TIME, evaluate, lower_all
 from epiframe.parallel import run_all
 from epiframe.simulation import SimulateSettings, SimulationPlan, System
 from epiframe.simulation.batch import BatchIntegrator
+from epiframe.simulation.batch.peaks import horizon_values
 from epiframe.simulation.outcomes import Outcomes, drawn_count, slices
-from epiframe.simulation.over_time import Solver, peak_grid, series_scope
+from epiframe.simulation.over_time import Solver, series_scope
 from epiframe.uncertainty.drawn import RTOL, Drawn
 
 # A batch holds about this many numbers, and at most this many draws.
@@ -101,8 +102,8 @@ class _Runs:
         with np.errstate(all="ignore"):
             known = lower_all(model.constant_formulas, NUMPY, given)
             if plan.over_time.outputs:
-                known |= plan.over_time.horizon_values(
-                    solve, peak_grid(self.start, plan.end, PEAK_GRID_POINTS)
+                known |= horizon_values(
+                    plan.over_time, self._batch, (self.start, plan.end), inputs, PEAK_GRID_POINTS
                 )
             measures = {name: evaluate(expr, known) + blank for name, expr in plan.measures.items()}
             measures[NEGATIVE] = negative + blank

@@ -243,3 +243,11 @@ def test_a_scenario_that_draws_cut_off_is_pointed_out():
     }
     (warning,) = epiframe.run(study).uncertainty.warnings
     assert "a scenario that sets life leaves it as it is" in warning
+
+
+def test_a_brief_peak_after_an_event_is_found_in_each_draw():
+    events = {"ship": {"at": [100.3, "late"], "set": {"x": "x + 10 + t/100"}}}
+    model = Model(compartments={"x": 0}, parameters={"late": 900}, equations={"x": "-x"}, events=events)
+    measures = {"most": "peak(x)", "when": "peak_time(x)"}
+    found = propagate(model, draws={"late": [1500.7, 2700.9]}, times=[3650], measures=measures).simulate
+    assert [own.mean for own in found.measures.values()] == pytest.approx([31.008, 2100.8], rel=1e-6)

@@ -122,9 +122,7 @@ class BatchIntegrator:
         """
         wanted = times.reshape(len(times), -1)
         times = just_after(self.system, start, wanted)
-        switches = np.zeros((0, 1))
-        if self.system.crossings:
-            switches, _ = self._stiff.switches.located(start, float(times.max()), inputs, self.scan_points)
+        switches = self.switch_times(start, float(times.max()), inputs)
         initial = self.endemic_states(start, inputs) if self.system.endemic else None
         out, failed = self.explicit(start, times, inputs, switches, out=out, initial=initial)
         if self.steps is None and self.give_up_after is None:
@@ -133,6 +131,12 @@ class BatchIntegrator:
                 with suppress(NoSolutionError):
                     out[..., sample] = self._stiff.states(start, own, inputs[:, sample]).T
         return out
+
+    def switch_times(self, start: float, end: float, inputs: Array) -> Array:
+        """[row, sample], or [row, 1] if all samples share them. NaN where a sample has fewer."""
+        if not self.system.crossings:
+            return np.zeros((0, 1))
+        return self._stiff.switches.located(start, end, inputs, self.scan_points)[0]
 
     def endemic_states(self, start: float, inputs: Array) -> Array:
         """[state, sample]"""
