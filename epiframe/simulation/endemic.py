@@ -42,7 +42,10 @@ class Endemic:
         rows = np.flatnonzero(self.rows).tolist()
         rates = symbolic.rates[rows, 0]
         self._rates = symbolic.function(rates, _by_rows(casadi.jacobian(rates, symbolic.x[rows, 0])))
-        self._by_input = symbolic.function(_by_rows(casadi.jacobian(rates, symbolic.p)))
+        others = symbolic.x[np.flatnonzero(~self.rows).tolist(), 0]
+        self._by_given = symbolic.function(
+            _by_rows(casadi.jacobian(rates, casadi.vertcat(symbolic.p, others)))
+        )
         names = [system.states[row] for row in rows]
         self._unsigned = np.array([name in system.unsigned for name in names], bool)
         self._infected = np.array([name in system.infected for name in names], bool)
@@ -73,8 +76,11 @@ class Endemic:
         """∂state/∂input [state, input, sample] at the endemic `state`, given that of the initial values."""
         field = _Field(self, time, state, inputs, flags)
         _, jacobian = field.at(state[self.rows].T)
-        (by_input,) = at_points(self._by_input, *field.arguments(state[self.rows].T))
-        by_input = by_input.T.reshape(len(jacobian), int(self.rows.sum()), -1)
+        (by_given,) = at_points(self._by_given, *field.arguments(state[self.rows].T))
+        by_given = by_given.T.reshape(len(jacobian), int(self.rows.sum()), -1)
+        by_input, by_other = np.split(by_given, [len(inputs)], axis=2)
+        # An input also acts through the states that rest, such as a parameter that an event will change.
+        by_input = by_input + by_other @ initial_slopes[~self.rows].transpose(2, 0, 1)
         given = initial_slopes[self.rows].transpose(2, 0, 1)
         slopes = initial_slopes.copy()
         slopes[self.rows] = _solved(field.pull - jacobian, by_input + field.pull @ given).transpose(1, 2, 0)

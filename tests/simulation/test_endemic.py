@@ -63,6 +63,20 @@ def test_the_unstable_one_of_two_is_passed_by(first):
     assert epiframe.simulate(model, times=[0, 1]).states["I"][0] == pytest.approx(1000 * (11 + 73**0.5) / 24)
 
 
+def test_its_slope_in_a_parameter_that_an_event_changes_later():
+    """I = 1 − 1/beta."""
+    model = Model(
+        initial="endemic",
+        infected=["I"],
+        compartments={"I": 0.1},
+        parameters={"beta": 4},
+        equations={"I": "beta*I*(1 - I) - I"},
+        events={"nets": {"at": 1, "set": {"beta": "beta/2"}}},
+    )
+    _, slopes = Integrator(System.of(model, inputs={"beta": 4.0})).initial(0)
+    assert slopes[0, 0] == pytest.approx(1 / 16)
+
+
 def test_its_slopes():
     values = np.array([1250, 0.02, 1e6])
     system = System.of(MEASLES, inputs=dict(zip(("beta", "mu", "N"), values, strict=True)))
