@@ -11,28 +11,30 @@ from epiframe.data.numbers import is_missing, readings
 from epiframe.data.table import Table
 from epiframe.data.totals import find_totals
 from epiframe.data.words import is_total_label
-from epiframe.errors import InputError
+from epiframe.errors import Fault, InputError
 
 # Where the labels are so various that members by times would be emptier than this, they name no members.
 LEAST_FILLED = 0.1
-ADVICE_ON_REPEATS = (
-    'Add them up with aggregate = "sum", fit each with aggregate = "replicates", count them with '
-    'aggregate = "count", or keep some with `where`'
-)
 
 Groups = Mapping[Stamp, list[Row]]
 # The labels of a row, and how many rows of its time had them before.
 Member = tuple[tuple[str, ...], int]
 
 
+class RepeatedTime(Fault):
+    """Several rows have one time, and no setting says what to do with them."""
+
+
 def refuse_repeats(groups: Groups, table: Table) -> None:
     for stamp, rows in groups.items():
         if len(rows) > 1:
             numbers = ", ".join(str(row.number) for row in rows[:6])
-            raise InputError(
-                f"the time {shown(stamp)} appears {len(rows)} times (rows {numbers}). "
-                f"{ADVICE_ON_REPEATS}{_example_of_where(rows, table)}"
+            message = (
+                f"the time {shown(stamp)} appears {len(rows)} times (rows {numbers}). Add them up with "
+                'aggregate = "sum", fit each with aggregate = "replicates", count them with '
+                f'aggregate = "count", or keep some with `where`{_example_of_where(rows, table)}'
             )
+            raise InputError([RepeatedTime(message)])
 
 
 def _example_of_where(rows: Sequence[Row], table: Table) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from epiframe.data.cells import Cell
 from epiframe.data.dates import date_readings, year_and_part, years_in
-from epiframe.data.grouping import ADVICE_ON_REPEATS
+from epiframe.data.grouping import RepeatedTime
 from epiframe.data.layout import open_tables
 from epiframe.data.numbers import readings
 from epiframe.data.periods import PER_YEAR, period_of
@@ -45,9 +45,10 @@ def preview(path: Path, columns: list[str], settings: DataSettings) -> tuple[Tim
     try:
         return read_series(path, columns, settings), remarks
     except InputError as error:
-        if settings.aggregate or ADVICE_ON_REPEATS not in str(error):
+        repeats = [fault for fault in error.faults if isinstance(fault, RepeatedTime)]
+        if not repeats:
             raise
-        warning = f"the sums are shown, but a fit must say what to do here: {error.faults[0].message}"
+        warning = f"the sums are shown, but a fit must say what to do here: {repeats[0].message}"
     sums = read_series(path, columns, settings.model_copy(update={"aggregate": "sum"}))
     return replace(sums, reading=replace(sums.reading, warnings=(warning, *sums.reading.warnings))), remarks
 
