@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -102,6 +103,15 @@ class InfeasibleError(NoSolutionError):
     def __init__(self, message: str, last_iterate: Any = None, broken: Iterable[str] = ()) -> None:
         super().__init__(message, last_iterate)
         self.broken = tuple(broken)
+
+
+def reworded(error: NoSolutionError, message: str) -> NoSolutionError:
+    """An error of the same kind, which carries all that this one does."""
+    other = copy(error)
+    other.args = (message,)
+    if isinstance(other, InputError):
+        other.faults = (Fault(message),)
+    return other
 
 
 @contextmanager

@@ -6,12 +6,12 @@ from typing import Any
 
 from epiframe.errors import (
     Faults,
-    InfeasibleError,
     InputError,
     NoSolutionError,
     blaming,
     collecting_remarks,
     located,
+    reworded,
 )
 from epiframe.model import Model
 from epiframe.progress import stage
@@ -46,16 +46,22 @@ def in_order(names: Iterable[str]) -> list[Step]:
     return list(ordered.values())
 
 
-def check_steps(steps: Sequence[Step], context: Context) -> dict[str, Checked]:
-    """Each step checked against the model, with all their faults raised together. Nothing is solved."""
+def check_steps(steps: Sequence[Step], context: Context, unread: Sequence[Step] = ()) -> dict[str, Checked]:
+    """Each step checked against the model, with all their faults raised together. Nothing is solved.
+
+    The `unread` steps have a table, whose faults are reported elsewhere.
+    """
     checked = {}
+    tables = {*context.settings, *(step.name for step in unread)}
+    preparing = [step.name for step in (*steps, *unread) if step.prepares]
     with Faults() as faults:
         for step in steps:
             settings = context.settings[step.name]
-            if missing := [name for name in step.needs if name not in context.settings]:
+            if missing := [name for name in step.needs if name not in tables]:
                 faults.add(f"needs a [{missing[0]}] table; add one", step.name)
             # What an earlier step could not supply is reported there.
-            if not all(name in context.plans for name in step.needs):
+            awaited = [*step.needs, *(preparing if getattr(settings, "from_fit", False) else ())]
+            if not all(name in context.plans or name == step.name for name in awaited):
                 continue
             if context.given_model is None and not step.brings_model(settings):
                 continue
@@ -72,11 +78,8 @@ def each_step(steps: Sequence[Step], context: Context, checked: Mapping[str, Che
         try:
             with located(step.name), stage(step.name), blaming(step.name, "step"):
                 context = _after(step, context, checked.get(step.name))
-        except InfeasibleError as error:
-            message = f"{step.name}: {error}"
-            raise InfeasibleError(message, error.last_iterate, error.broken) from error.__cause__
         except NoSolutionError as error:
-            raise type(error)(f"{step.name}: {error}", error.last_iterate) from error.__cause__
+            raise reworded(error, f"{step.name}: {error}") from error.__cause__
         yield context
 
 

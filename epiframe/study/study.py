@@ -66,6 +66,7 @@ class Study:
         self.file = file
         self.settings: dict[str, Any] = {}
         self.steps: list[Step] = []
+        self._unread: list[Step] = []
         self.sweep: SweepSettings | None = None
         self.scenarios: list[Scenario] = []
         with (
@@ -81,7 +82,7 @@ class Study:
                 self.published = read_published(top.published, tables)
             self.model = self._read_model(top, faults)
             with faults.at():
-                self.checked = check_steps(self.steps, self.context)
+                self.checked = check_steps(self.steps, self.context, self._unread)
             if self.sweep and self.model:
                 with faults.at("sweep"):
                     self.scenarios = scenarios(self.sweep, self.model, self._repeated_settings())
@@ -158,6 +159,7 @@ class Study:
             with faults.at(step.name):
                 self.settings[step.name] = step.settings.read(table[step.name], faults, step.name)
         self.steps = [step for step in steps if step.name in self.settings]
+        self._unread = [step for step in steps if step.name not in self.settings]
         if top.sweep is not None:
             with faults.at("sweep"):
                 self.sweep = SweepSettings.read(top.sweep, faults, "sweep")

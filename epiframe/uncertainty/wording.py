@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from epiframe.control.conditions import Condition
 from epiframe.draws import Draws
-from epiframe.errors import InfeasibleError, InputError, NoSolutionError
+from epiframe.errors import InfeasibleError, InputError, NoSolutionError, reworded
 from epiframe.expressions import to_text
 from epiframe.results import number
 from epiframe.uncertainty.replicas import Replicas
@@ -55,11 +55,12 @@ class Wording:
 
     def failure(self, error: NoSolutionError) -> NoSolutionError:
         message = self._sentence(str(error))
-        if not isinstance(error, InfeasibleError):
-            return type(error)(message, error.last_iterate)
         if self.blamed(error):
             message += ". Or lower `robust_share`, to excuse the hardest draws"
-        return InfeasibleError(message, error.last_iterate, self.all_as_written(error.broken))
+        spoken = reworded(error, message)
+        if isinstance(spoken, InfeasibleError):
+            spoken.broken = self.all_as_written(spoken.broken)
+        return spoken
 
     def refusal(self, error: InputError) -> InputError:
         return InputError(replace(fault, message=self._sentence(fault.message)) for fault in error.faults)

@@ -123,6 +123,17 @@ def test_sweeping_the_input_of_an_estimated_parameter_is_warned_of(fit, refit):
     assert [scenario.derived for scenario in result.sweep] == [{}, {}]
 
 
+@pytest.mark.parametrize("fault", [{"time": None}, {"observe": 3}, {"observe": {"y": "nothing"}}])
+def test_later_steps_do_not_miss_a_fit_that_is_faulty(fault):
+    model = {"compartments": {"x": 1}, "parameters": {"a": 1}, "equations": {"x": "-a*x"}}
+    fit = {"data": {"t": [1, 2], "y": [2, 1]}, "time": "t", "observe": {"y": "x"}, "estimate": {"a": [0, 2]}}
+    study = {"model": model, "fit": fit | fault, "simulate": {"from_fit": True, "end": 3}, "posterior": {}}
+    with pytest.raises(epiframe.InputError) as caught:
+        epiframe.run(study)
+    assert "needs a" not in str(caught.value)
+    assert len(caught.value.faults) == 1
+
+
 def halving(**event):
     events = {"halve": {**event, "set": {"a": "a/2"}}}
     model = epiframe.Model(
