@@ -255,8 +255,7 @@ class Summary:
         if not problem.model.events:
             return {}
         model = problem.model.with_values(problem.named(values))
-        happened = Integrator(System.of(model)).occurrences(problem.start_at(values), self.end)
-        return {name: np.array([one.time for one in happened if one.event == name]) for name in model.events}
+        return Integrator(System.of(model)).event_times(model.events, problem.start_at(values), self.end)
 
     def _forecasts(self, curves: list[bands.FittedCurve]) -> dict[str, Forecast]:
         problem = self.problem

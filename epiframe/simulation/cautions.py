@@ -37,16 +37,18 @@ def _beyond_series(model: Model, start: float, end: float) -> Iterator[str]:
 
 def _before_start(model: Model, start: float) -> Iterator[str]:
     """A run that goes on from a fit has had the earlier events."""
+    if model.is_continued:
+        return
     for name, event in model.events.items():
-        if (
-            event.every is None
-            and not model.is_continued
-            and any(time < start for time in _times(model, event))
-        ):
-            yield (
-                f"the event {family_of(name)} is due before the start, t = {number(start)}, "
-                "and does not happen then"
-            )
+        if not any(time < start for time in _times(model, event)):
+            continue
+        opening = f"the event {family_of(name)} is due before the start, t = {number(start)}"
+        # The initial values may be taken to hold the earlier rounds of a campaign. A parameter's may not.
+        switched = [family_of(own) for own in event.changes if own in model.parameters]
+        if switched:
+            yield f"{opening}, and does not happen then; {switched[0]} begins at its value before any event"
+        elif event.every is None:
+            yield f"{opening}, and does not happen then"
 
 
 def _never(model: Model) -> Iterator[str]:

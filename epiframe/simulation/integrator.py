@@ -1,6 +1,6 @@
 """The accurate integrator: CVODES, restarted at every switch in time and at every event."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -65,9 +65,10 @@ class Integrator:
         """The states [state, time], and the events up to the last of the times."""
         return self._run(self._plain, start, times, self._inputs(inputs))
 
-    def occurrences(self, start: float, end: float) -> Sequence[Occurrence]:
-        """The events that happen from `start` to `end`, in order."""
-        return self.run(start, np.array([end]))[1] if self.events else ()
+    def event_times(self, names: Iterable[str], start: float, end: float) -> dict[str, Array]:
+        """When each of the events `names` happens."""
+        happened = self.run(start, np.array([end]))[1] if self.events else ()
+        return {name: np.array([one.time for one in happened if one.event == name]) for name in names}
 
     def just_before(self, start: float, time: float) -> Array:
         """The state at `time`, before any event that is due then."""

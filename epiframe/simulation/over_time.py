@@ -26,6 +26,9 @@ from epiframe.model.restated import refuse_restated
 # What an optimiser can work with. The time of a peak may jump between summits, so it is only reported.
 MEASURE_FUNCTIONS = ("integral", "final", "peak", "cumulative")
 REPORTED_FUNCTIONS = (*MEASURE_FUNCTIONS, "peak_time")
+# Peaks are bracketed on a grid. Its highest few are located exactly, since the grid may rank them wrongly.
+PEAK_GRID_POINTS = 4001
+PEAK_CANDIDATES = 3
 # Each zoom narrows the bracket of a peak sixteenfold.
 ZOOM_POINTS = 33
 ZOOMS = 3

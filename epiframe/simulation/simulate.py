@@ -21,22 +21,25 @@ from epiframe.schema import Formula, Real
 from epiframe.simulation.beginning import Timed, beginning
 from epiframe.simulation.cautions import forcing_warnings
 from epiframe.simulation.integrator import Integrator
-from epiframe.simulation.over_time import OverTime, Solver, peak_grid, series_scope
+from epiframe.simulation.over_time import (
+    PEAK_CANDIDATES,
+    PEAK_GRID_POINTS,
+    OverTime,
+    Solver,
+    peak_grid,
+    series_scope,
+)
 from epiframe.simulation.result import Curves, SimulationResult, negative_compartments
 from epiframe.simulation.schedules import Schedule, scheduled_model
+from epiframe.simulation.switches import BESIDE, instant
 from epiframe.simulation.system import System
 
 MOST_TIMES = 1_000_000
 PLOT_POINTS = 400
 # A horizon shorter than this share of its start is lost in the rounding of the times.
 SHORTEST_HORIZON = 1e-9
-# Peaks are bracketed on a grid. Its highest few are located exactly, since the grid may rank them wrongly.
-PEAK_GRID_POINTS = 4001
-PEAK_CANDIDATES = 3
 # Enough for the order of magnitude of a measure.
 ROUGH_GRID_POINTS = 101
-# As a share of the horizon: well beyond the times that count as an event's own.
-JUST_BEFORE = 1e-10
 R0 = "r0"
 
 R0Source = Callable[[Model], tuple[float, Iterable[str]]]
@@ -172,15 +175,12 @@ class SimulationPlan:
     @cached_property
     def _events(self) -> dict[str, Array]:
         """The times at which each event happens."""
-        happened = self._integrator.occurrences(self.start, self.end)
-        return {
-            name: np.array([one.time for one in happened if one.event == name]) for name in self.model.events
-        }
+        return self._integrator.event_times(self.model.events, self.start, self.end)
 
     def _around_events(self, times: Array) -> Array:
         """With both sides of each event, so that a jump is drawn upright and a peak before it is found."""
         moments = np.concatenate([[], *self._events.values()])
-        before = np.maximum(moments - JUST_BEFORE * (self.end - self.start), self.start)
+        before = np.maximum(moments - BESIDE * instant(self.start, self.end), self.start)
         return np.union1d(times, [*before, *moments])
 
     def measured(self, rough: bool = False) -> dict[str, float]:

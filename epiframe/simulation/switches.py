@@ -23,6 +23,8 @@ MOST_SWITCHES = 100_000
 COINCIDENT = 1e-12
 # So are those within a few rounding errors, which is more for some weeks of the year 2020.
 ROUNDING = 1e-15
+# So many instants from a switch, a time is surely on its own side of it.
+BESIDE = 100
 
 
 def instant(start: Array | float, end: Array | float) -> Array:

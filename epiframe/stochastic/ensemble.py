@@ -18,7 +18,7 @@ from epiframe.simulation.batch.lanes import WIDTH
 from epiframe.simulation.batch.stops import Stops, in_whole_vectors, just_after, padded
 from epiframe.simulation.outcomes import Outcomes
 from epiframe.simulation.over_time import OverTime, series_scope
-from epiframe.simulation.switches import COINCIDENT
+from epiframe.simulation.switches import instant
 from epiframe.stochastic.chance import WORDS
 from epiframe.stochastic.kernel import SETTINGS, kernel
 from epiframe.stochastic.process import DURATION, INFECTIONS, Process
@@ -139,7 +139,7 @@ class Ensemble:
     def _settings(self, number: int, stretches: int, width: int) -> Array:
         horizon = self.end - self.start
         by_name = {
-            "instant": horizon * COINCIDENT,
+            "instant": instant(self.start, self.end),
             "window": horizon * LONGEST_STEP if self.process.varies else math.inf,
             "most_steps": self.most_steps + stretches,
         }

@@ -19,7 +19,7 @@ from epiframe.simulation import System
 from epiframe.simulation.batch import BatchIntegrator
 from epiframe.simulation.beginning import Timed, at_its_beginning, beginning
 from epiframe.simulation.simulate import R0, uses_r0
-from epiframe.simulation.switches import COINCIDENT
+from epiframe.simulation.switches import instant
 
 # Well below the error of a quantile, also in a difference between two scenarios.
 RTOL = 1e-7
@@ -135,7 +135,7 @@ class Drawn:
         rows = np.array(list(inputs.values())).reshape(len(inputs), self.count)
         if time > start:
             # An event at that very time belongs to the run that begins there.
-            early = time - 10 * COINCIDENT * (time - start)
+            early = time - 10 * instant(start, time)
             states = batch.states(start, np.array([early]), rows)[0]
         else:
             states = batch.endemic_states(start, rows) if system.endemic else batch.declared_initial(rows)

@@ -278,3 +278,12 @@ def counted(condition, rate):
 def test_crossings_are_found_among_the_days_of_a_series(condition, rate, times):
     model = counted(condition, rate)
     assert epiframe.simulate(model, end=100).events["count"] == pytest.approx(times, abs=1e-4)
+
+
+def test_a_start_in_the_holidays_is_warned_of():
+    terms = {
+        "off": {"at": 200, "every": 365, "set": {"k": 0}},
+        "on": {"at": 250, "every": 365, "set": {"k": 1}},
+    }
+    with pytest.warns(EpiframeWarning, match="the event off .* k begins at its value before any event"):
+        epiframe.simulate(decaying(terms), start=220, end=230)

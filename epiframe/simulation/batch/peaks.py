@@ -7,8 +7,8 @@ import numpy as np
 
 from epiframe.arrays import Array
 from epiframe.simulation.batch.integrator import BatchIntegrator
-from epiframe.simulation.over_time import OverTime, peak_grid
-from epiframe.simulation.simulate import JUST_BEFORE, PEAK_CANDIDATES, PEAK_GRID_POINTS
+from epiframe.simulation.over_time import PEAK_CANDIDATES, PEAK_GRID_POINTS, OverTime, peak_grid
+from epiframe.simulation.switches import BESIDE, instant
 
 # So many samples are followed on the grid of a single run, to see how narrow the waves are.
 SCOUTS = 8
@@ -55,7 +55,7 @@ def _around(grid: Array, switches: Array) -> Array:
     """The `grid` with both sides of the `switches` [row, sample]: [time], or [time, sample] if they move."""
     start, end = grid[[0, -1]]
     # Each row has its own margin, since a time that is there twice would bracket a peak on one side only.
-    margins = JUST_BEFORE * (end - start) * np.linspace(1, 2, len(switches))[:, None]
+    margins = BESIDE * instant(start, end) * np.linspace(1, 2, len(switches))[:, None]
     sides = np.clip(np.nan_to_num(np.vstack([switches - margins, switches + margins]), nan=end), start, end)
     if sides.shape[1] == 1:
         return np.union1d(grid, sides)
