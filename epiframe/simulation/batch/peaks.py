@@ -27,7 +27,10 @@ def horizon_values(
         return over_time.horizon_values(
             partial(batch.values, start, inputs=inputs), peak_grid(start, end, points)
         )
-    grid = peak_grid(start, end, max(points, _points_needed(over_time, batch, horizon, inputs)))
+    waves, needed = _scouted(over_time, batch, horizon, inputs)
+    grid = peak_grid(start, end, max(points, needed))
+    # Each candidate costs more runs than the grid does, and a lone wave has no rival.
+    candidates = min(waves, PEAK_CANDIDATES)
     switches = batch.switch_times(start, end, inputs)
     size = max(MOST_NUMBERS // ((len(grid) + 2 * len(switches)) * len(system.states)), 1)
     parts = []
@@ -35,20 +38,21 @@ def horizon_values(
         part = slice(first, first + size)
         own = _around(grid, switches[:, part] if switches.shape[1] > 1 else switches)
         solve = partial(batch.values, start, inputs=inputs[:, part])
-        parts.append(over_time.horizon_values(solve, own, PEAK_CANDIDATES))
+        parts.append(over_time.horizon_values(solve, own, candidates))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _points_needed(
+def _scouted(
     over_time: OverTime, batch: BatchIntegrator, horizon: tuple[float, float], inputs: Array
-) -> int:
-    """A wave is a stretch above the middle of its series' range."""
+) -> tuple[int, int]:
+    """The most waves of a series, and the points that resolve them. A wave tops the middle of its range."""
     scouts = batch.values(horizon[0], np.linspace(*horizon, PEAK_GRID_POINTS), inputs[:, :SCOUTS])
     series = np.hstack([scouts[name] for name in over_time.peaks])
     is_high = series > (series.min(axis=0) + series.max(axis=0)) / 2
     waves = is_high[0] + (is_high[1:] & ~is_high[:-1]).sum(axis=0)
     widths = np.maximum(is_high.mean(axis=0), 1 / PEAK_GRID_POINTS)
-    return int(min(POINTS_A_WAVE * (waves / widths).max(), PEAK_GRID_POINTS))
+    needed = min(POINTS_A_WAVE * (waves / widths).max(), PEAK_GRID_POINTS)
+    return max(int(waves.max()), 1), int(needed)
 
 
 def _around(grid: Array, switches: Array) -> Array:
