@@ -8,12 +8,13 @@ import numpy as np
 
 from epiframe.arrays import Array
 from epiframe.collocation import DynamicProblem
+from epiframe.collocation.checked import VIOLATION_ALLOWED
 from epiframe.collocation.mesh import Mesh
 from epiframe.collocation.problem import SAME_TIME
 from epiframe.collocation.resimulation import Trajectory
 from epiframe.control.problem import ControlProblem
 from epiframe.errors import Faults, InputError, NoSolutionError
-from epiframe.expressions import Expr, needed
+from epiframe.expressions import Expr, Name, needed
 from epiframe.model.forcing import Jump
 from epiframe.results import number
 
@@ -152,6 +153,13 @@ def pressed_against_the_end(problem: ControlProblem, run: Trajectory) -> list[st
     ]
 
 
+def _leeway(problem: ControlProblem, compartment: str) -> float:
+    """How far below zero a constraint X >= 0 lets it be. An optimum that empties it is no closer."""
+    texts = {item.text for item in problem.all_conditions if item.excess == -Name(compartment)}
+    sizes = [item.size for item in problem.dynamic.path if item.text in texts]
+    return VIOLATION_ALLOWED * problem.tolerance * max(sizes, default=0.0)
+
+
 def event_times(problem: ControlProblem, run: Trajectory) -> dict[str, Array]:
     """Raises if one has left a compartment below zero. Watched runs leave out those that change nothing."""
     dynamic = problem.dynamic
@@ -168,7 +176,7 @@ def event_times(problem: ControlProblem, run: Trajectory) -> dict[str, Array]:
         found[jump.name] = edges[:-1][happens]
         for name in dynamic.system.unsigned.intersection(jump.changes):
             after = run.states[dynamic.system.states.index(name), :, 0]
-            below = happens & (after < -ROUNDING * np.abs(run.states).max())
+            below = happens & (after < -max(ROUNDING * np.abs(run.states).max(), _leeway(problem, name)))
             if below.any():
                 raise NoSolutionError(
                     f"the event '{jump.name}' takes {name} below zero at t = {number(edges[:-1][below][0])}; "

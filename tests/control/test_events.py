@@ -171,3 +171,16 @@ def test_a_stock_that_is_said_not_to_run_out_has_its_whole_price():
         model, end=2, minimize="integral((u - 3)^2)", subject_to="K>=0", backend="casadi"
     )
     assert result.shadow_prices == pytest.approx({"K>=0": 4}, rel=1e-4)
+
+
+def test_a_campaign_may_empty_a_compartment_and_the_baseline_has_its_true_peak():
+    model = Model(
+        parameters={"doses": 0},
+        compartments={"S": 999, "I": 1},
+        equations={"S": "-0.4*S*I/1000", "I": "0.4*S*I/1000 - 0.1*I"},
+        events={"campaign": {"at": 10, "set": {"S": "S - doses"}}},
+    )
+    settings = {"optimize": {"doses": [0, 2000]}, "subject_to": "S >= 0", "backend": "shooting"}
+    result = optimal_control(model, end=100, minimize="peak(I) - doses", **settings)
+    assert result.states["S"][-1] == pytest.approx(0, abs=1e-2)
+    assert result.baseline_objective == pytest.approx(1000 - 250 * (1 + np.log(999 / 250)), rel=1e-7)
