@@ -9,7 +9,16 @@ DAYS = 3 * 365
 SAMPLES = {"beta": np.linspace(0.4, 0.6, 1000)}
 
 
-def sirs(points=0, between="steps"):
+EVENTS = {
+    "weekly pulses": {"pulse": {"at": 7, "every": 7, "set": {"S": "0.995*S", "R": "R + 0.005*S"}}},
+    "triggered lockdowns": {
+        "close": {"when": "I >= 0.03", "set": {"beta": 0.2}},
+        "open": {"when": "I <= 0.005", "set": {"beta": 0.5}},
+    },
+}
+
+
+def sirs(points=0, between="steps", events=None):
     times = np.linspace(0, DAYS, points + 1)
     values = 1 + 0.2 * np.sin(times / 58) + np.random.default_rng(0).normal(0, 0.05, len(times))
     series = {"contacts": {"times": times, "values": values, "between": between}}
@@ -19,7 +28,12 @@ def sirs(points=0, between="steps"):
         series=series if points else {},
         definitions={"new": "beta*contacts*S*I"},
         equations={"S": "R/200 - new", "I": "new - I/4", "R": "I/4 - R/200"},
+        events=events or {},
     )
+
+
+def beside_constant(name, own, constant):
+    return Row(name, duration(own), f"constant: {duration(constant)}", own / constant, 5, True)
 
 
 RUNS = {
@@ -38,14 +52,12 @@ def daily_series(arguments):
         constant = seconds(run, sirs())
         daily = {between: seconds(run, sirs(DAYS, between)) for between in ("steps", "lines", "spline")}
         for between, own in daily.items():
-            yield Row(
-                f"{name}, {between}",
-                duration(own),
-                f"constant: {duration(constant)}",
-                own / constant,
-                5,
-                True,
-            )
+            yield beside_constant(f"{name}, {between}", own, constant)
         tenfold = seconds(run, sirs(10 * DAYS))
         beside = f"daily: {duration(daily['steps'])}"
         yield Row(f"{name}, ten steps a day", duration(tenfold), beside, tenfold / daily["steps"], 12, True)
+    for name, events in EVENTS.items():
+        constant = seconds(RUNS["`simulate`"], sirs(events=events))
+        for between in ("steps", "lines", "spline"):
+            own = seconds(RUNS["`simulate`"], sirs(DAYS, between, events))
+            yield beside_constant(f"`simulate` with {name}, {between}", own, constant)

@@ -196,3 +196,15 @@ def test_a_schedule_says_that_its_file_overrules_its_lists(tmp_path):
     schedule = {"u": {"file": tmp_path / "u.csv", "times": [0], "values": [5]}}
     with pytest.warns(EpiframeWarning, match="are not used"):
         epiframe.simulate(model, end=1, schedule=schedule)
+
+
+def test_the_kernel_itself_follows_a_fast_rate_through_a_long_series():
+    """X settles within each day at that day's value, in far more steps than a run without switches gets."""
+    values = np.arange(1000) % 7 + 1
+    model = Model(
+        compartments={"X": 1},
+        series={"level": {"times": np.arange(1000), "values": values}},
+        equations={"X": "100*(level - X)"},
+    )
+    batch = BatchIntegrator(System.of(model), give_up_after=20_000)
+    assert batch.states(0, np.array([998.5]), np.zeros((0, 1))).item() == pytest.approx(values[998], rel=1e-6)

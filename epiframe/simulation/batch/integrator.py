@@ -35,6 +35,8 @@ WORTH_THREADS = 8
 CHUNKS_A_THREAD = 2
 # Beyond this many steps, an implicit method is faster.
 STIFF_STEPS = 20_000
+# Such a method begins anew at each switch, so this many switches double the steps that it is worth taking.
+SWITCHES_A_RUN = 50
 # Errors add up along a run, so each step is held to less than the tolerance asked for.
 LOCAL_SHARE = 0.2
 # CVODES's errors add up faster still. It cannot go below the floor.
@@ -53,7 +55,8 @@ class BatchIntegrator:
         steps: If given, classical Runge-Kutta is used instead, with at least this many over the horizon.
         floor: Below this share of the smallest initial value, errors count absolutely, in a state that has
             never been above it.
-        give_up_after: A sample that needs more steps is NaN, and is not handed to CVODES.
+        give_up_after: A sample that needs more steps, besides those for its switches, is NaN, and is not
+            handed to CVODES.
         longest_step: A share of the horizon, where a longer step might pass over a pulse in the rates, or
             over a short excursion that sets off an event.
         slopes: Whether the system is a `tangent_system`.
@@ -215,7 +218,7 @@ class BatchIntegrator:
         times = np.vstack([stops.times, stops.shifts]) if self._jumps else stops.times
         times = padded(times, count, width) if times.shape[1] > 1 else np.repeat(times, WIDTH, axis=1)
         start, end = padded(stops.times[[0, -1]], count, width)
-        settings = self._settings(initial, start, end, stretches)
+        settings = self._settings(initial, start, end, stops)
         states = np.empty((stops.rows.max() + 1, len(initial), width))
         arrays = (times, inputs, initial, settings, stops.rows, states)
         run(width, times.shape[1], stretches, *(array.ctypes.data for array in arrays))
@@ -230,15 +233,16 @@ class BatchIntegrator:
                 initial[row] = lower(expr, NUMPY, scope)
         return initial
 
-    def _settings(self, initial: Array, start: Array, end: Array, stretches: int) -> Array:
+    def _settings(self, initial: Array, start: Array, end: Array, stops: Stops) -> Array:
         sizes = np.abs(initial[: len(initial) // 2] if self.slopes else initial)
         smallest = np.where(sizes > 0, sizes, np.inf).min(axis=0)
         rtol = LOCAL_SHARE * self.rtol
+        patience = (self.give_up_after or STIFF_STEPS) * (1 + stops.switch_count / SWITCHES_A_RUN)
         by_name: dict[str, Any] = {
             "rtol": rtol,
             "atol": self.floor * rtol * np.where(np.isfinite(smallest), smallest, 1.0),
             "longest_step": (end - start) * self._step_share,
-            "most_steps": (self.give_up_after or STIFF_STEPS) + 1 / self._step_share + stretches,
+            "most_steps": patience + 1 / self._step_share + len(stops.times),
             "instant": instant(start, end),
         }
         settings = np.empty((len(SETTINGS), initial.shape[1]))

@@ -28,6 +28,7 @@ class Stops:
         stops[0] = start
         stops[1 : 1 + len(times)] = times
         self.times = stops
+        self.switch_count = len(switches)
         self.shifts = np.zeros((len(stops), max(stops.shape[1], shifts.shape[1])))
         self._places = None
         if not len(switches):
