@@ -251,6 +251,8 @@ class _Analysis:
         )
         equilibria = [landscape.described(state, field.values) for state in states]
         self.notes += _statements(equilibria, complete=exact is not None)
+        if self.plan.whole.events:
+            self.notes.append("The equilibria, and any total that is conserved, leave out the events.")
         initial = np.array(list(self.model.initial.values()))
         laws = simplest(general_laws(self.model, self.plan.time)) if len(landscape.laws) else landscape.laws
         return {

@@ -98,7 +98,7 @@ def _left_out(model: Model, time: float) -> Iterator[str]:
     for name, event in {family_of(name): event for name, event in model.events.items()}.items():
         repeats = event.every and event.until is None
         advice = ". Only the R0 of [analyze], with a `period`, can count it" if repeats else ""
-        switched = [own for own in event.changes if own in model.parameters]
+        switched = list(dict.fromkeys(family_of(own) for own in event.changes if own in model.parameters))
         consequence = f", and takes {listing(switched)} as before any event" if switched else ""
         yield f"R0 leaves out the event {name}{consequence}{advice}"
 

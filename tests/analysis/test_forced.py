@@ -131,6 +131,20 @@ def test_stages(count):
         assert evaluate(parse(endemic.formulas["I"]), model.values) == pytest.approx(endemic.state["I"])
 
 
+def test_stages_that_leave_r0_alone_leave_its_formula_alone():
+    model = Model(
+        groups={"age": 2},
+        infected=["I"],
+        compartments={"S": 0.99, "I": 0.01},
+        parameters={"beta": 0.6, "gamma": 0.2, "cut[age]": 0},
+        flows={"infection": flow("S", "I", "beta*S*I"), "recovery": flow("I", "S", "gamma*I", stages=3)},
+        events={"close[age]": {"at": 1, "set": {"cut[age]": 1}}},
+    )
+    found = analyze(model.with_values(beta=0.5))
+    assert "3" not in found.r0_expression + found.endemic.formulas["I"]
+    assert "takes cut as before any event" in found.warnings[0]
+
+
 def test_a_staged_compartment_that_was_left_off_the_list():
     assert "passes through E, so" in Reproduction(staged(3, infected=["I"])).warnings[0]
 

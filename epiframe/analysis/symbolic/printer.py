@@ -51,7 +51,12 @@ class Printer:
 
     def sum_of(self, terms: Sequence[Ratio]) -> Expr:
         """The terms one by one, with what they all share in front."""
-        terms = [term for term in terms if term]
+        # Stages give equal terms, whose sum would read 1 + 1 + 1.
+        equal: dict[tuple[str, str], Ratio] = {}
+        for term in filter(None, terms):
+            key = (str(term.above), str(term.below))
+            equal[key] = equal.get(key, self.ring.zero) + term
+        terms = list(equal.values())
         if len(terms) < 2:
             return self(self.ring.total(terms))
         above = terms[0].above
