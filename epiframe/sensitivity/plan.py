@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from epiframe.analysis.doubts import without_endemic_state
 from epiframe.analysis.reproduction import Reproduction
 from epiframe.analysis.scope import rates_depend_on_time
 from epiframe.arrays import Array
@@ -21,6 +20,7 @@ from epiframe.sensitivity.outcomes import Measures, ReproductionNumbers, Series
 from epiframe.sensitivity.result import Indices, OverTimeIndices, SensitivityResult
 from epiframe.sensitivity.settings import SensitivitySettings
 from epiframe.simulation import SimulateSettings, SimulationPlan
+from epiframe.simulation.failures import first_cause
 from epiframe.simulation.over_time import OverTime
 from epiframe.simulation.simulate import R0, uses_r0
 
@@ -189,7 +189,7 @@ class SensitivityPlan:
         outcomes = self.measures.of_all(columns)
 
         failed = ~np.isfinite(outcomes).all(axis=1)
-        cause = without_endemic_state(self.model) if self.simulation else ""
+        cause = self._cause(columns[failed])
         kept = _kept(failed, method, cause)
         if failed.any():
             warnings.append(
@@ -215,6 +215,14 @@ class SensitivityPlan:
             captions=self.captions,
             warnings=tuple(warnings),
         )
+
+    def _cause(self, failed: Array) -> str:
+        """Why the runs [run, column] failed."""
+        measures = self.measures
+        if not len(failed) or measures.end == measures.start:
+            return ""
+        first = dict(zip(self.columns, failed[0].tolist(), strict=True))
+        return first_cause(self.model, first, measures.start, measures.end)
 
     def _indices(self, method: Method, name: str, rows: Array, values: Array) -> Indices:
         if np.ptp(values) <= CONSTANT * np.abs(values).max():

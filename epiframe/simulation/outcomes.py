@@ -28,12 +28,16 @@ def slices(count: int, drawn: int, size: int, drawn_size: int) -> list[tuple[sli
 
 @dataclass(frozen=True)
 class Outcomes:
-    """`measures` and `failed` are [run]. `states` and `outputs` are [time, run], for the first runs."""
+    """`measures` and `failed` are [run]. `states` and `outputs` are [time, run], for the first runs.
+
+    `cause` follows a count of the failed ones, where it is known.
+    """
 
     measures: Mapping[str, Array]
     failed: Mask
     states: Mapping[str, Array] = field(default_factory=dict)
     outputs: Mapping[str, Array] = field(default_factory=dict)
+    cause: str = ""
 
     @classmethod
     def joined(cls, batches: Sequence["Outcomes"]) -> "Outcomes":

@@ -9,7 +9,7 @@ import numpy as np
 
 from epiframe import progress
 from epiframe.analysis.doubts import without_endemic_state
-from epiframe.analysis.reproduction import Reproduction
+from epiframe.analysis.reproduction import Reproduction, basic_reproduction
 from epiframe.arrays import Array
 from epiframe.errors import EpiframeError, InputError, NoSolutionError
 from epiframe.expressions import needed
@@ -17,6 +17,7 @@ from epiframe.model import Model
 from epiframe.results import Captions
 from epiframe.results.blocks import listing
 from epiframe.results.summary import Summary
+from epiframe.simulation import SimulationPlan
 from epiframe.simulation.outcomes import Outcomes, spreads
 from epiframe.step import Context
 from epiframe.stochastic import StochasticPlan
@@ -108,7 +109,7 @@ class _Propagation:
         if failed := int(outcomes.failed.sum()):
             self.warnings.append(
                 f"{where}: {failed:,} of {len(outcomes.failed):,} draws could not be run and are left out, "
-                f"which may bias the rest{without_endemic_state(self.context.model)}"
+                f"which may bias the rest{outcomes.cause or without_endemic_state(self.context.model)}"
             )
         if negative := int(np.nansum(outcomes.measures.get(NEGATIVE, 0))):
             self.warnings.append(
@@ -122,6 +123,11 @@ class _Propagation:
         """And the measures in each draw."""
         if "simulate" not in self.settings:
             return None, {}
+        if "simulate" not in self.context.results:
+            # Outside a study, no step has checked the simulation or given its warnings.
+            context = self.context
+            own = SimulationPlan(context.model, self.settings["simulate"], context.folder, basic_reproduction)
+            self.warnings += own.warnings
         drawn, settings = self.drawn.begun(self.settings["simulate"])
         outcomes, plan = simulated(drawn, settings, self.context.folder, bands=True)
         self._noted(outcomes, "simulate", drawn)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from epiframe.analysis.doubts import without_endemic_state
 from epiframe.arrays import Array
 from epiframe.errors import NoSolutionError
 from epiframe.expressions import NUMPY, TIME, evaluate, lower_all
@@ -16,6 +15,7 @@ from epiframe.parallel import run_all
 from epiframe.simulation import SimulateSettings, SimulationPlan, System
 from epiframe.simulation.batch import BatchIntegrator
 from epiframe.simulation.batch.peaks import horizon_values
+from epiframe.simulation.failures import first_cause
 from epiframe.simulation.outcomes import Outcomes, drawn_count, slices
 from epiframe.simulation.over_time import Solver, series_scope
 from epiframe.uncertainty.drawn import RTOL, Drawn
@@ -56,10 +56,13 @@ def simulated(
     batches = [(inputs[:, part], has_bands) for part, has_bands in slices(drawn.count, followed, *sizes)]
     runs = _Runs(plan, drawn.names, start, moments or {})
     outcomes = Outcomes.joined(run_all(runs, batches, "batches of draws"))
+    if outcomes.failed.any():
+        first = dict(zip(drawn.names, inputs[:, outcomes.failed.argmax()].tolist(), strict=True))
+        own_start = first.pop(_ONSET, start)
+        outcomes = replace(outcomes, cause=first_cause(plan.model, first, own_start, plan.end))
     if outcomes.failed.all():
         raise NoSolutionError(
-            "the model cannot be integrated in any draw; check the distributions"
-            f"{without_endemic_state(plan.model)}"
+            f"the model cannot be integrated in any draw; check the distributions{outcomes.cause}"
         )
     return outcomes, plan
 

@@ -112,7 +112,7 @@ def test_draws_without_an_endemic_state_are_explained():
         equations=equations,
         initial="endemic",
     )
-    with pytest.warns(EpiframeWarning, match="1 of 2 draws could not be run.*R0 is below 1"):
+    with pytest.warns(EpiframeWarning, match="1 of 2 draws could not be run.*R0 must be above 1"):
         found = propagate(model, draws={"beta": [0.5, 4]}, times=[1], measures={"last": "final(I)"})
     assert found.simulate.measures["last"].mean == pytest.approx(0.75)
 
@@ -251,3 +251,25 @@ def test_a_brief_peak_after_an_event_is_found_in_each_draw():
     measures = {"most": "peak(x)", "when": "peak_time(x)"}
     found = propagate(model, draws={"late": [1500.7, 2700.9]}, times=[3650], measures=measures).simulate
     assert [own.mean for own in found.measures.values()] == pytest.approx([31.008, 2100.8], rel=1e-6)
+
+
+def test_draws_in_which_an_event_cannot_happen_name_it():
+    model = Model(**DECAY, events={"cull": {"at": 1, "set": {"x": "x - 1000*cut"}}})
+    with pytest.warns(EpiframeWarning, match="1 of 2 draws could not be run.*cull.*negative"):
+        propagate(model, draws={"cut": [0.01, 0.5]}, **LAST)
+    with pytest.warns(EpiframeWarning, match="runs failed.*cull.*negative"):
+        epiframe.global_sensitivity(model, of="final(x)", end=5, ranges={"cut": [0, 0.1]}, samples=32)
+
+
+def test_propagate_warns_and_refuses_as_a_simulation_does():
+    model = Model(
+        infected=["I"],
+        compartments={"I": 0.1},
+        parameters={"beta": 2},
+        series={"m": {"times": [0, 1], "values": [1, 2]}},
+        equations={"I": "beta*m*I*(1 - I) - I"},
+    )
+    with pytest.warns(EpiframeWarning, match="the series m ends at t = 1"):
+        propagate(model, draws={"beta": [2, 3]}, end=5)
+    with pytest.raises(InputError, match="has no R0"):
+        propagate(model, draws={"beta": [2, 3]}, start=1, end=5, measures={"r": "r0"})
