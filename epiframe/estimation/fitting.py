@@ -71,7 +71,7 @@ class FitPlan:
         problem = self.problem
         for name, text in self.settings.derived.items():
             with faults.at(f"derived.{name}"):
-                OverTime(problem.model).measure(text)
+                OverTime(problem.model).derived(text)
         span = max(float(problem.evaluation.times[-1]) - problem.start, 1.0)
         if self.settings.forecast > LONGEST_FORECAST * span:
             faults.add(

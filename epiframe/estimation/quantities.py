@@ -77,7 +77,7 @@ def formula(problem: FitProblem, text: str, end: float) -> Function:
     """A formula in the parameters, which may look over the run from the start to `end`."""
     model = problem.model
     over_time = OverTime(model)
-    measure = over_time.measure(text)
+    measure = over_time.derived(text)
     inputs = problem.named(problem.values)
     system = System.of(model, inputs=inputs, integrals=over_time.integrals, outputs=over_time.outputs)
     batch = BatchIntegrator(system.waiting(problem.onset), RTOL)
@@ -104,6 +104,6 @@ def quantity(problem: FitProblem, text: str, end: float, values: Array) -> Quant
     taken = np.array([value, *(other for other in others if not np.isnan(other))])
     is_share = NEARLY_ONE < taken.max() <= 1 + STEP
     over_time = OverTime(problem.model)
-    over_time.measure(text)
+    over_time.derived(text)
     step = PEAK_TIME_STEP if over_time.peak_times else STEP
     return Quantity(problem, many, scale_for(value, taken.min(), is_share), step)

@@ -17,10 +17,13 @@ from epiframe.expressions import (
     Operation,
     names,
     rewrite,
+    substitute,
     to_text,
+    walk,
 )
 from epiframe.expressions.tokens import without_label
 from epiframe.model import Model
+from epiframe.model.forcing import now
 from epiframe.model.restated import refuse_restated
 
 # What an optimiser can work with. The time of a peak may jump between summits, so it is only reported.
@@ -62,6 +65,13 @@ class OverTime:
     def measure(self, text: str) -> Expr:
         """A formula with one value for the horizon, in the names of `finals`, `peaks` and constants."""
         return self.as_measure(self.model.parse(text, REPORTED_FUNCTIONS))
+
+    def derived(self, text: str) -> Expr:
+        """As `measure`; but in a formula of parameters alone, each has its value before any event."""
+        expr = self.model.parse(text, REPORTED_FUNCTIONS)
+        if not _looks_over_time(expr):
+            expr = substitute(expr, {now(name): Name(name) for name in self.model.forcing.present})
+        return self.as_measure(expr)
 
     def as_measure(self, expr: Expr, varying: Collection[str] = ()) -> Expr:
         expr = self.replaced(expr)
@@ -128,6 +138,10 @@ class OverTime:
             values[name] = highest.value
             times[name] = np.where(np.isnan(highest.value), np.nan, highest.time)
         return values | {name: times[peak] for name, peak in self.peak_times.items()}
+
+
+def _looks_over_time(expr: Expr) -> bool:
+    return any(isinstance(node, Operation) and node.operator in REPORTED_FUNCTIONS for node in walk(expr))
 
 
 @dataclass(frozen=True)

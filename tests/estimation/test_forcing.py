@@ -271,3 +271,14 @@ def test_a_dated_series_keeps_step_with_dated_rows(origin, start, t):
     result = fit(model, data=data, time="day", observe={"y": "x"}, estimate={"a": [0, 9]}, start=start)
     assert (result.estimates["a"], result.start) == pytest.approx((2, t))
     assert epiframe.simulate(result.model, times=[t + 5]).states["x"] == pytest.approx([34])
+
+
+def test_a_derived_formula_of_a_parameter_that_an_event_changes():
+    model = Model(
+        compartments={"I": 1},
+        parameters={"k": 0.2, "wait": "1/k"},
+        equations={"I": "-k*I"},
+        events={"faster": {"at": 5, "set": {"k": "2*k"}}},
+    )
+    result = recovered(model, {"k": [0, 1]}, "shooting", derived={"before": "wait", "after": "final(wait)"})
+    assert [own.value for own in result.derived.values()] == pytest.approx([5, 2.5])
