@@ -39,12 +39,16 @@ class ScenarioResult:
     derived: Mapping[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
+    @property
+    def status(self) -> str:
+        return "failed" if self.error else "solved"
+
     def to_dict(self) -> dict[str, Any]:
         head = {
             "name": self.name,
             "parameters": self.parameters,
             "derived": self.derived,
-            "status": "failed" if self.error else "solved",
+            "status": self.status,
             "error": self.error or None,
             "warnings": self.warnings,
         }
