@@ -41,9 +41,14 @@ class Evaluation:
         return np.vstack(run_all(self, tasks, "batches of samples"))
 
 
+@dataclass(frozen=True)
 class ReproductionNumbers(Evaluation):
+    """With the rates of `time`."""
+
+    time: float
+
     def __call__(self, rows: Array) -> Array:
-        return Reproduction(self.model, self.inputs).many(rows)[:, None]
+        return Reproduction(self.model, self.inputs, self.time).many(rows)[:, None]
 
 
 @dataclass(frozen=True)

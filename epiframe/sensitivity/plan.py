@@ -38,6 +38,7 @@ class SensitivityPlan:
     """`horizon` is the study's simulation, whose measures `of` may name.
 
     The runs begin as that simulation does, and follow its schedule, whose file is looked for in `folder`.
+    `at` is the time at which the study's analysis freezes the rates, and so R0 does here.
     """
 
     def __init__(
@@ -46,7 +47,9 @@ class SensitivityPlan:
         settings: SensitivitySettings,
         horizon: SimulateSettings | None,
         folder: Path = Path(),
+        at: float | None = None,
     ) -> None:
+        self.at = at
         self.settings = settings
         self.horizon = horizon
         self.captions = Captions.of(model)
@@ -171,9 +174,12 @@ class SensitivityPlan:
                 yield f"{name} has no effect on the runs, because {cause}"
 
     def _checked_reproduction(self) -> Reproduction:
-        if rates_depend_on_time(self.inputs.model):
-            raise InputError("the rates depend on time, so there is no R0; give a measure, such as peak(I)")
-        reproduction = Reproduction(self.inputs.model, self.inputs.parameters)
+        if self.at is None and rates_depend_on_time(self.inputs.model):
+            raise InputError(
+                "the rates depend on time, so there is no R0; give a measure, such as peak(I), or in a study "
+                "freeze the rates with `at` under [analyze]"
+            )
+        reproduction = Reproduction(self.inputs.model, self.inputs.parameters, self.at or 0.0)
         _ = reproduction.value
         return reproduction
 
@@ -183,8 +189,8 @@ class SensitivityPlan:
         columns = rows[:, self.sampled]
         warnings = [*self.warnings, *self.inputs.warnings(rows)]
         if self.reproduction:
-            numbers = ReproductionNumbers(self.inputs.model, self.inputs.parameters).of_all(rows)
-            columns = np.hstack([columns, numbers])
+            numbers = ReproductionNumbers(self.inputs.model, self.inputs.parameters, self.at or 0.0)
+            columns = np.hstack([columns, numbers.of_all(rows)])
             warnings += self.reproduction.warnings
         outcomes = self.measures.of_all(columns)
 

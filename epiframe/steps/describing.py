@@ -75,4 +75,6 @@ class Sensitivity(BuiltIn):
     def plan(self, settings: Any, context: Context) -> Any:
         from epiframe.sensitivity import SensitivityPlan
 
-        return SensitivityPlan(context.model, settings, context.settings.get("simulate"), context.folder)
+        horizon = context.settings.get("simulate")
+        at = getattr(context.settings.get("analyze"), "at", None)
+        return SensitivityPlan(context.model, settings, horizon, context.folder, at)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import epiframe
 from epiframe import InputError, Model, analyze, flow, global_sensitivity, simulate
 from epiframe.analysis.reproduction import Reproduction
 from epiframe.expressions import evaluate, parse
@@ -175,3 +176,12 @@ def test_sensitivity_with_stages_and_an_endemic_start():
     keys = {"of": "final(S)*r0", "end": 1, "ranges": {"beta": [0.4, 0.8], "gamma": [0.1, 0.2]}, "samples": 16}
     with pytest.raises(InputError, match="does not change"):
         global_sensitivity(staged(2, initial="endemic"), **keys)
+
+
+def test_sensitivity_takes_r0_where_the_analysis_freezes_it():
+    study = {
+        "model": sir("beta*m*S*I", {"low": 0.5}, series=MOBILITY).to_dict(),
+        "analyze": {"at": 2, "symbolic_seconds": 0},
+        "sensitivity": {"ranges": {"low": [0.399, 0.401]}, "samples": 16},
+    }
+    assert epiframe.run(study).sensitivity.quantiles["50%"] == pytest.approx(3 * 0.4, rel=1e-3)
