@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from epiframe.arrays import Array
-from epiframe.expressions import NUMPY, TIME, evaluate, lower_all
+from epiframe.expressions import NUMPY, TIME, evaluate, lower_all, needed
 from epiframe.expressions.tokens import family_of
 from epiframe.model import Model
 from epiframe.model.forcing import now
@@ -16,6 +16,8 @@ from epiframe.simulation.cautions import ROUNDING
 
 # The times of an event in a scenario are compared with the fitted ones at this many points of the past.
 PAST_POINTS = 1000
+# An event that has not happened again by this time is over.
+FAR_FUTURE = 1e15
 
 
 def taken_over(
@@ -31,7 +33,7 @@ def taken_over(
     own = _triggers(model, state, times)
     as_fitted = _triggers(fitted, state, times)
     events = dict(model.events)
-    warnings = list(_overtaken(model, fitted, state))
+    warnings = [*_overtaken(model, fitted, state), *_spent(model, fitted, state, times[-1])]
     for name, event in model.events.items():
         is_new = bool(own[name][-1] > as_fitted[name][-1])
         events[name] = replace(event, at_start=event.at_start and is_new)
@@ -60,3 +62,25 @@ def _overtaken(model: Model, fitted: Model, state: Mapping[str, float]) -> Itera
                 f"the other value of {family_of(name)} has no effect, because an event has changed it before "
                 "the start, and from_fit keeps that value. To vary it from then on, give the model a factor"
             )
+
+
+def _spent(model: Model, fitted: Model, state: Mapping[str, float], present: float) -> Iterator[str]:
+    """Warns of other values for what only says how much an event did that is over."""
+    counts = _triggers(model, state, np.array([present, FAR_FUTURE]))
+    over = []
+    ahead = list(model.rates.values())
+    for jump in model.forcing.jumps:
+        so_far, in_all = counts[jump.name]
+        ahead.append(jump.trigger)
+        if model.events[jump.name].when is None and so_far == in_all:
+            over.append(jump)
+        else:
+            ahead += jump.changes.values()
+    in_effect = needed(ahead, model.formulas)
+    for jump in over:
+        for name in sorted(needed(jump.changes.values(), model.formulas) - in_effect):
+            if name in fitted.parameters and model.values[name] != fitted.values[name]:
+                yield (
+                    f"the other value of {family_of(name)} has no effect on the run, because the event "
+                    f"{family_of(jump.name)} is over before the start, and from_fit keeps the past as fitted"
+                )

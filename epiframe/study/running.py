@@ -16,7 +16,7 @@ from epiframe.study.published import compared
 from epiframe.study.result import StudyResult
 from epiframe.study.sequence import each_step, run_steps
 from epiframe.study.study import Study
-from epiframe.study.sweep import idle_names, run_sweep
+from epiframe.study.sweep import idle_names, run_sweep, undone_events
 from epiframe.trust import trusting
 
 
@@ -52,6 +52,7 @@ def run_study(study: Study, checkpoints: Path | None) -> StudyResult:
         results = dict(base.results)
         if study.sweep:
             warnings += idle_names(study, prepared.model)
+            warnings += dict.fromkeys(undone_events(study, base))
             with stage("sweep"):
                 results["sweep"], trouble = run_sweep(study, prepared, base, checkpoints)
             warnings += trouble

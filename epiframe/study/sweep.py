@@ -1,5 +1,6 @@
 """A sweep: the study's steps once for each scenario, resumably."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from epiframe.errors import EpiframeError
 from epiframe.expressions.tokens import family_of
 from epiframe.model import Model
 from epiframe.parallel import attempt_all
+from epiframe.simulation.beginning import beginning
 from epiframe.step import Context
 from epiframe.study.checkpoints import Checkpoints
 from epiframe.study.scenarios import Scenario, swept_names
@@ -55,6 +57,31 @@ def idle_names(study: Study, model: Model) -> list[str]:
         "from it, see that this is neither estimated nor set under `parameters`"
         for name in idle
     ]
+
+
+def undone_events(study: Study, base: Context) -> Iterator[str]:
+    """A warning for each scenario that would lift a lockdown by giving a parameter its first value.
+
+    With `from_fit` that has no effect. The step itself cannot say so, since it gets the study's own model.
+    """
+    model = base.model
+    if model.calibration is None or not model.forcing.switched:
+        return
+    for step in base.results:
+        settings = base.settings[step]
+        if not getattr(settings, "from_fit", False):
+            continue
+        present = beginning(model, settings).model.values
+        for scenario in study.scenarios:
+            swept = swept_names(scenario.changes, model)
+            for name in model.forcing.switched:
+                first = model.values[name]
+                if name in swept and scenario.applied(model).values[name] == first != present[name]:
+                    yield (
+                        f"sweep: {family_of(name)} = {first:g} has no effect, because an event has changed "
+                        "it before the start, and from_fit keeps that value. To undo the event, add one that "
+                        "sets it back at a time that the scenario gives"
+                    )
 
 
 def _for_travel(context: Context, study: Study) -> Context:

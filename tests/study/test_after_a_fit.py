@@ -159,3 +159,21 @@ def test_an_event_at_the_start_does_not_happen_again_from_the_fit(fitted, scenar
 def test_what_the_fitted_past_does_to_a_scenario_is_said(event, values, words):
     with pytest.warns(EpiframeWarning, match=words):
         epiframe.simulate(halving(**event).with_values(values), from_fit=True, start=2, times=[3])
+
+
+def test_scenarios_that_cannot_undo_a_past_event_are_named():
+    events = {"close": {"at": 1, "set": {"shut": "cut"}}}
+    parameters = {"shut": 0, "cut": 0.5}
+    model = epiframe.Model(
+        compartments={"x": 0}, parameters=parameters, equations={"x": "1 - shut"}, events=events
+    )
+    study = {
+        "model": model.as_fitted({}, start=0),
+        "simulate": {"from_fit": True, "start": 2, "times": [4]},
+        "sweep": {"scenarios": {"lifted": {"shut": 0}, "stricter": {"cut": 0.9}}},
+    }
+    result = epiframe.run(study)
+    assert [own.steps["simulate"].states["x"][0] for own in result.sweep] == pytest.approx([2.5, 2.5])
+    lifted, stricter = result.warnings
+    assert "shut = 0 has no effect" in lifted
+    assert "cut has no effect on the run, because the event close is over" in stricter
