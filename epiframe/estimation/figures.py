@@ -35,7 +35,7 @@ def charts(fit: "FitResult") -> list[Block]:
         for name, values in fit.residuals.items()
     ]
     found: list[Block] = [
-        Chart("fit", "The fit against the data", marked(fits, fit.events)),
+        Chart("fit", "The fit against the data", marked(fits, fit.events, captions)),
         Chart("residuals", "Residuals", residuals),
     ]
     over_time = [_course_panel(captions, captions.axis(name), course) for name, course in fit.series.items()]
@@ -44,7 +44,7 @@ def charts(fit: "FitResult") -> list[Block]:
             _course_panel(captions, "Effective reproduction number", fit.r_effective, Guide("y", 1.0))
         )
     if over_time:
-        found.append(Chart("over-time", "Estimated over time", marked(over_time, fit.events)))
+        found.append(Chart("over-time", "Estimated over time", marked(over_time, fit.events, captions)))
     if fit.profiles:
         panels = [_profile_panel(captions.axis(name), profile) for name, profile in fit.profiles.items()]
         panels += [_profile_panel(name, profile) for name, profile in fit.derived_profiles.items()]

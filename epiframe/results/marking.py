@@ -14,14 +14,11 @@ from epiframe.results.captions import Captions, event_label, families
 MOST_MARKS = 60
 
 
-def marked(
-    panels: Sequence[Panel], events: Mapping[str, Array], captions: Captions | None = None
-) -> list[Panel]:
+def marked(panels: Sequence[Panel], events: Mapping[str, Array], captions: Captions) -> list[Panel]:
     """Panels over time, with a line at each event. Each event has its own kind of dash.
 
     The legend has the events' labels from `captions`, or else their names.
     """
-    captions = captions or Captions()
     happened = {name: times for name, times in _joined(events).items() if 0 < len(times) <= MOST_MARKS}
     guides = [
         Guide("x", float(time), event_label(captions, name), dash=kind)

@@ -86,16 +86,15 @@ class SimulationResult(Result):
         curves = [Curve(drawn.time, values, captions.legend(name)) for name, values in totals.items()]
         blocks += event_table(self.events)
         whole = [legible(captions.over_time(captions.population, curves))]
-        blocks.append(Chart("states", "All compartments", marked(whole, self.events)))
+        blocks.append(Chart("states", "All compartments", marked(whole, self.events, captions)))
         for name, title, series in (
             ("each", "Each compartment", drawn.states if len(drawn.states) > 1 else {}),
             ("inputs", "Series, and parameters that events change", drawn.series),
             ("outputs", "Outputs", drawn.outputs),
         ):
             if series:
-                blocks.append(
-                    Chart(name, title, marked(series_panels(drawn.time, series, captions), self.events))
-                )
+                panels = series_panels(drawn.time, series, captions)
+                blocks.append(Chart(name, title, marked(panels, self.events, captions)))
         outputs = {
             f"output {name}" if name in (*self.states, "t") else name: y for name, y in self.outputs.items()
         }

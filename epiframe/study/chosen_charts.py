@@ -85,7 +85,7 @@ def _panel(choice: Choice, lines: Sequence[_Line], title: str) -> Panel:
     if all(line.traces is first for line in lines):
         low, high = choice.between or (-np.inf, np.inf)
         shown = {name: at[(low <= at) & (at <= high)] for name, at in first.events.items()}
-        (panel,) = marked([panel], shown)
+        (panel,) = marked([panel], shown, first.captions)
     if choice.scale == "log":
         return logarithmic(panel)
     return legible(panel) if choice.scale == "auto" and _are_compartments(lines) else panel
