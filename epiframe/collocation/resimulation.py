@@ -139,8 +139,8 @@ class Resimulation:
             again, _ = other._integrated(policy, inputs, samples, rtol, None, ONLY_DEEP_METHODS)
             return again.reshape(len(again), -1)
 
-        states, _ = self._integrated(policy, inputs, samples, rtol, None, DEEP_METHODS)
-        unknown = self._troughs.unknown(self._judged(policy, inputs, states), run_again)
+        states, method = self._integrated(policy, inputs, samples, rtol, None, DEEP_METHODS)
+        unknown = self._troughs.unknown(self._judged(policy, inputs, states), method.floor, run_again)
         return np.where(unknown.reshape(states.shape), 0.0, states), True
 
     def _tail_is_read(self, run: Run, floor: float) -> bool:

@@ -49,7 +49,11 @@ class Method:
         }
         if longest_step:
             options["max_step_size"] = longest_step
-        if not self.stiff:
+        if self.stiff:
+            # CasADi's default, QR, mixes the rounding errors of large states into those that are empty or a
+            # hundred decades smaller. LU keeps them apart.
+            options["linear_solver"] = "csparse"
+        else:
             # Adams methods above order 8 have so small a region of stability that they take more steps.
             options |= {
                 "linear_multistep_method": "adams",
@@ -68,7 +72,7 @@ def quick_methods(floor: float = SHALLOW) -> tuple[Method, ...]:
     )
 
 
-# The last is for sensitivities: solving for an implicit step mixes the rounding errors of large slopes into
+# The last is for sensitivities: solving for an implicit step may mix the rounding errors of large slopes into
 # those that are a hundred decades smaller, and an explicit one does not.
 QUICK_DEEP_METHODS = (*quick_methods(DEEP), Method(DEEP, stiff=False))
 CAREFUL_METHODS = (Method(USUAL),)

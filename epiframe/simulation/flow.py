@@ -1,7 +1,7 @@
 """One ODE, carried by CVODES across the stretches between switches, and through its events."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import casadi
@@ -13,7 +13,7 @@ from epiframe.simulation import accuracy
 from epiframe.simulation.accuracy import Method, smallest_size
 from epiframe.simulation.marching import Marcher, Steps
 from epiframe.simulation.quiet import quietly
-from epiframe.simulation.rescue import Stretch, rescue
+from epiframe.simulation.rescue import Stretch, rescue, rescue_atol
 from epiframe.simulation.symbolic import Symbolic
 from epiframe.simulation.watching import FRACTIONS
 
@@ -22,12 +22,13 @@ from epiframe.simulation.watching import FRACTIONS
 class Effort:
     """How hard to try: the `methods` in turn, for a run whose smallest initial value is `size`.
 
-    With `diagnose`, a failure is explained.
+    With `diagnose`, a failure is explained. `floors` collects those of the methods that it has taken.
     """
 
     methods: Sequence[Method]
     size: float
     diagnose: bool = False
+    floors: set[float] = field(default_factory=set)
 
 
 class Flow:
@@ -108,8 +109,10 @@ class Flow:
             if np.isfinite(path).all():
                 path = _without_noise(path, stretch.state, method, effort.size)
                 path[self.resting] = stretch.state[self.resting, None]
+                effort.floors.add(method.floor)
                 return path
         if effort.diagnose and len(stretch.state) == self.size:
+            effort.floors.add(rescue_atol(stretch) / effort.size)
             return rescue(self.system, self.ode, stretch)
         raise NoSolutionError("the model cannot be integrated at these values")
 

@@ -151,7 +151,8 @@ class Integrator:
             if diagnose:
                 self._troughs.refuse_if_cause(times, own, run_again)
             raise
-        unknown = self._troughs.unknown(self._judged(times, done.path, inputs), run_again)
+        floor = max(done.effort.floors, default=accuracy.DEEP)
+        unknown = self._troughs.unknown(self._judged(times, done.path, inputs), floor, run_again)
         done.path[: flow.size][unknown] = 0.0
         return done
 

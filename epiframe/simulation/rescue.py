@@ -35,6 +35,10 @@ class Stretch:
     constants: Array
     longest_step: float | None
 
+    @property
+    def size(self) -> float:
+        return float(np.abs(self.state).max()) or 1.0
+
 
 class _Undefined(Exception):
     """A rate is not finite at this time and state."""
@@ -44,28 +48,32 @@ class _Undefined(Exception):
         self.state = state
 
 
+def rescue_atol(stretch: Stretch) -> float:
+    return ATOL * stretch.size
+
+
 def rescue(system: System, ode: Any, stretch: Stretch) -> Array:
     """The states at the stretch's stops, by LSODA, which needs no exact Jacobian."""
     from scipy.integrate import LSODA
 
     stops = stretch.stops
-    size = np.abs(stretch.state).max() or 1.0
+    atol = rescue_atol(stretch)
 
     def rates(time: float, state: Array) -> Array:
         values = ode(time, state, stretch.constants).full().ravel()
         if not np.isfinite(values).all():
             # A state that has run down to zero may dip under it by a rounding error, and under a root.
-            dipped = (state < 0) & (state > -DIP * ATOL * size)
+            dipped = (state < 0) & (state > -DIP * atol)
             values = ode(time, np.where(dipped, 0.0, state), stretch.constants).full().ravel()
         if not np.isfinite(values).all():
             raise _Undefined(time, state.copy())
         return values
 
     def solver_from(time: float, state: Array, longest_step: float) -> Any:
-        return LSODA(rates, time, state, stops[-1], rtol=RTOL, atol=ATOL * size, max_step=longest_step)
+        return LSODA(rates, time, state, stops[-1], rtol=RTOL, atol=atol, max_step=longest_step)
 
     def failure(time: float, state: Array) -> NoSolutionError:
-        return NoSolutionError(_diagnosis(system, time, state, stretch.constants, size))
+        return NoSolutionError(_diagnosis(system, time, state, stretch.constants, stretch.size))
 
     path = np.empty((len(stretch.state), len(stops)))
     time = stretch.begin
@@ -79,7 +87,8 @@ def rescue(system: System, ode: Any, stretch: Stretch) -> Array:
             except _Undefined as undefined:
                 # Close in on the moment with shorter steps; a trial step alone may have strayed.
                 step = (undefined.time - time) / 4
-                if step < LOCATED * (stops[-1] - stretch.begin) or np.abs(state).max() > BLOWN_UP * size:
+                has_blown_up = np.abs(state).max() > BLOWN_UP * stretch.size
+                if has_blown_up or step < LOCATED * (stops[-1] - stretch.begin):
                     raise failure(undefined.time, undefined.state) from None
                 solver = solver_from(time, state, step)
                 continue

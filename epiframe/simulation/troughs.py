@@ -75,26 +75,30 @@ class Troughs:
         sunk[:, -1] = False
         return bool(sunk.any() and (self._growth_rates(run, sunk) > 0).any())
 
-    def unknown(self, run: Run, run_again: Rerun) -> Mask:
-        """Where [state, time] a `DEEP` run has only noise to show. Raises if that comes to matter."""
-        sunk = sunk_states(run.states, DEEP)
+    def unknown(self, run: Run, floor: float, run_again: Rerun) -> Mask:
+        """Where [state, time] a run has only noise to show. Raises if that comes to matter.
+
+        Its absolute tolerance `floor` is `DEEP`, or else the nearest to that which could be reached.
+        """
+        sunk = sunk_states(run.states, floor)
         sunk[self.system.resting] = False
         # An event may multiply a state whose rate never does.
-        if not (sunk.any() and (self.system.jumps or self.lost(run, DEEP))):
-            return sunk
+        if not (sunk.any() and (self.system.jumps or self.lost(run, floor))):
+            return np.zeros_like(sunk)
         sinks = np.asarray(sunk.any(axis=1))
         names = [self.system.states[row] for row in np.flatnonzero(sinks)]
         try:
             highest = run_again(_held_up(self.system, names, run.states[:, 0]))
         except NoSolutionError:
-            if self.lost(run, DEEP):
+            # With no second run to tell, the growth of a state that has no digits left is enough.
+            if self.lost(run, floor / (MARGIN * AGREEMENT)):
                 raise self._refusal(run.times, sunk) from None
-            return sunk
+            return np.zeros_like(sunk)
         sizes = np.maximum(np.abs(highest), np.abs(run.states))
         # Any other state may pass through zero, where it has no relative accuracy.
         sizes[~sinks] = sizes[~sinks].max(axis=1, keepdims=True)
         differ = np.abs(highest - run.states) > AGREEMENT * sizes
-        matters = differ & (sizes > NEGLIGIBLE * smallest_size(run.states[:, 0]))
+        matters = differ & (sizes > max(NEGLIGIBLE, floor * MARGIN) * smallest_size(run.states[:, 0]))
         if matters.any():
             returning = sunk & matters.any(axis=1, keepdims=True)
             raise self._refusal(run.times, returning if returning.any() else sunk)

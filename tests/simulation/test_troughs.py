@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from epiframe import Model, NoSolutionError, simulate, simulate_many
+from epiframe import Model, NoSolutionError, flow, simulate, simulate_many
 
 MU = 1 / (50 * 365)
 SIR = Model(
@@ -24,6 +24,67 @@ def test_against_the_logarithm(end):
     )
     assert simulate(SIR, times=[end]).states["S"][0] == pytest.approx(exact.y[0, -1], rel=1e-6)
     assert simulate_many(SIR, {"beta": [0.5]}, [end])[0, 0, 0] == pytest.approx(exact.y[0, -1], rel=1e-4)
+
+
+def test_a_trough_in_a_model_that_begins_with_empty_stages():
+    model = Model(
+        compartments={"S": 1 - 1e-5, "E": 0, "I": 1e-5, "R": 0},
+        flows={
+            "infection": flow("S", "E", "1.5*S*I"),
+            "onset": flow("E", "I", "E/5", stages=2),
+            "recovery": flow("I", "R", "I/5"),
+            "waning": flow("R", "S", f"{MU}*R"),
+        },
+    )
+
+    def rates(_, x):
+        flows = np.array([MU * (1 - x.sum()), 1.5 * x[0] * x[3], 0.4 * x[1], 0.4 * x[2], x[3] / 5])
+        return flows[:-1] - flows[1:]
+
+    exact = solve_ivp(
+        rates, (0, 6000), [1 - 1e-5, 0, 0, 1e-5], "DOP853", rtol=1e-9, atol=1e-200, first_step=1e-3
+    )
+    assert exact.y[3].min() < 1e-60
+    assert simulate(model, times=[6000]).states["S"][0] == pytest.approx(exact.y[0, -1], rel=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_strain_that_is_absent_does_not_grow_from_rounding_errors(order):
+    initial = {"S": 0.3, "E": 0, "I": 1e-4, "R": 0.7, "E2": 0, "I2": 0}
+    model = Model(
+        compartments=dict(list(initial.items())[::order]),
+        flows={
+            "infection": flow("S", "E", "400*S*I"),
+            "onset": flow("E", "I", "35*E"),
+            "recovery": flow("I", "R", "100*I"),
+            "infection2": flow("S", "E2", "900*S*I2"),
+            "escape": flow("R", "E2", "200*R*I2"),
+            "onset2": flow("E2", "I2", "35*E2"),
+            "recovery2": flow("I2", "R", "100*I2"),
+            "waning": flow("R", "S", "R/2"),
+        },
+    )
+    assert not simulate(model, end=10).states["I2"].any()
+
+
+def test_a_trough_below_the_rounding_of_a_rate_is_refused():
+    saturating = "0.5*S*(1 - exp(-I))"
+    model = Model(
+        compartments={"S": 1 - 1e-5, "I": 1e-5},
+        equations={"S": f"{MU}*(1 - S) - {saturating}", "I": f"{saturating} - 0.1*I"},
+    )
+    with pytest.raises(NoSolutionError, match="I has fallen too near zero"):
+        simulate(model, times=[10_000])
+
+
+def test_a_compartment_that_ageing_empties_fills_again():
+    """Each year begins with nobody in X, and X = 1 − (1 + t)·exp(−2t) follows."""
+    model = Model(
+        compartments={"X": 0},
+        flows={"entry": flow(None, "X", "1"), "exit": flow("X", None, "X", stages=2)},
+        events={"older": {"at": 1, "every": 1, "set": {"X": 0}}},
+    )
+    assert simulate(model, times=[2, 2.5]).states["X"] == pytest.approx([0, 1 - 1.5 * np.exp(-1)])
 
 
 def test_down_and_up_again():
