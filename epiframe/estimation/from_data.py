@@ -11,8 +11,8 @@ import numpy as np
 
 from epiframe.arrays import Mask
 from epiframe.data import Clock
-from epiframe.data.cells import shown
 from epiframe.errors import Faults, InputError, located, unknown
+from epiframe.estimation.dating import in_step, misplaced_events
 from epiframe.estimation.loss import Loss
 from epiframe.estimation.problem import FitProblem, Series, Unknown
 from epiframe.estimation.rows import SAME_TIME, Rows, read_table
@@ -54,9 +54,10 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
     clock = Clock.of(
         table.stamps, model.time_unit, table.start, period, is_regular and any(looks_back.values())
     )
-    clock, of_dates = _in_step(clock, model)
+    clock, of_dates = in_step(clock, model)
     if clock.origin and model.forcing.dates:
         model = model.with_origin(clock.origin)
+        of_dates += dict.fromkeys(misplaced_events(clock, model))
     start = min([clock.start, *(item.lower for item in unknowns if item.name == onset)])
     rows = Rows(table, clock, settings, start if table.previous is None else clock.time(table.previous))
     with located(file=file):
@@ -82,20 +83,6 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
         ahead=[_to_come(ahead.series(own.name, own.noise), own) for own in series if len(ahead.times)],
         dates=ahead.dates,
     )
-
-
-def _in_step(clock: Clock, model: Model) -> tuple[Clock, list[str]]:
-    """The clock of dated rows begins on the model's `origin`, if it has one, wherever the fit starts."""
-    if clock.origin and model.origin:
-        own = Clock.of(clock.stamps, clock.unit, model.origin, clock.period, lead=False)
-        return replace(own, start=own.time(clock.stamps[0]) - clock.time(clock.stamps[0])), []
-    if model.forcing.dates and not (clock.origin or model.origin):
-        return clock, [
-            f"the model has dates but the data have none, so t = 0 is taken as "
-            f"{shown(model.forcing.origin or '')}; "
-            "set the model's `origin` if it is another day"
-        ]
-    return clock, []
 
 
 def _onset(model: Model, settings: FitSettings, faults: Faults) -> str:

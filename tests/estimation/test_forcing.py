@@ -282,3 +282,21 @@ def test_a_derived_formula_of_a_parameter_that_an_event_changes():
     )
     result = recovered(model, {"k": [0, 1]}, "shooting", derived={"before": "wait", "after": "final(wait)"})
     assert [own.value for own in result.derived.values()] == pytest.approx([5, 2.5])
+
+
+@pytest.mark.parametrize(
+    ("rows", "day"),
+    [
+        ([date(2021, 1, 1) + timedelta(k) for k in range(70)], date(2021, 3, 1)),
+        ([date(2021, month, 1) for month in range(1, 7)], date(2021, 3, 2)),
+    ],
+)
+def test_an_event_that_the_length_of_months_moves_past_a_row_is_named(rows, day):
+    def evaluated(at):
+        events = {"dose": {"at": at, "set": {"x": 1}}}
+        model = Model(time_unit="year", compartments={"x": 0}, equations={"x": 0}, events=events)
+        data = {"date": rows, "y": [float(row >= day) for row in rows]}
+        return fit(model, data=data, time="date", observe={"y": "x"}, evaluate=True)
+
+    (warning,) = (text for text in evaluated(day).warnings if "wrong side of the row of 2021-03-01" in text)
+    assert evaluated(float(warning.split()[-1])).objective == 0
