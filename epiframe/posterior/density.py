@@ -71,6 +71,10 @@ class Posterior:
         shares = np.clip(np.abs((shares + 1) % 2 - 1), EDGE, 1 - EDGE)
         return np.log(shares) - np.log1p(-shares)
 
+    def covariance(self, optimum: int) -> Array:
+        """That spread, in the unit cube."""
+        return self._spreads[optimum] @ self._spreads[optimum].T
+
     def distances(self, optimum: int, values: Array) -> Array:
         """From one of `optima`, in units of that spread."""
         offsets = self.problem.to_unit(values) - self.problem.to_unit(self.optima[optimum])

@@ -76,6 +76,10 @@ def _valley(ordered: Array) -> int | None:
 
 def missed_optima(posterior: Posterior, draws: Array) -> list[int]:
     """A check that does not depend on the sampler, whose chains may all agree in one mode."""
-    reach = np.sqrt(draws.shape[1]) + NEAR
     weighty = np.flatnonzero(posterior.rough_weights > WEIGHTY).tolist()
-    return [optimum for optimum in weighty if posterior.distances(optimum, draws).min() > reach]
+    return [optimum for optimum in weighty if is_far(posterior, optimum, draws)]
+
+
+def is_far(posterior: Posterior, optimum: int, values: Array) -> bool:
+    """Whether all the `values` [point, unknown] lie outside the spread of one optimum."""
+    return bool(posterior.distances(optimum, values).min() > np.sqrt(values.shape[1]) + NEAR)

@@ -13,6 +13,7 @@ from epiframe.errors import Faults, InputError, blaming
 from epiframe.estimation import FitPlan, FitResult
 from epiframe.estimation.quantities import Function, formula, reproduction_number
 from epiframe.estimation.tables import noise_of
+from epiframe.posterior.cliffs import across_cliffs
 from epiframe.posterior.density import Posterior, priors_of
 from epiframe.posterior.modes import Mode, missed_optima, modes
 from epiframe.posterior.predictive import PREDICTIVE_DRAWS, checks
@@ -99,6 +100,7 @@ class PosteriorPlan:
     def run(self, fit: FitResult) -> PosteriorResult:
         settings = self.settings
         posterior = Posterior(self.problem, self.priors, self._optima(fit))
+        posterior = across_cliffs(posterior, self.fit.problem)
         sample = sampled(
             posterior, self.sampler, settings.options, settings.draws, settings.seed, settings.evaluations
         )

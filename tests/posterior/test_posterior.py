@@ -237,3 +237,24 @@ def test_chains_come_out_the_same_on_another_worker():
     task = partial(run_group, posterior, moves, 5, 1)
     sent = cloudpickle.loads(cloudpickle.dumps(task))
     assert np.array_equal(sent((points, [1])).points, task((points, [1])).points)
+
+
+def test_draws_cross_an_event_that_an_estimated_start_may_miss():
+    model = Model(
+        compartments={"x": "a", "age": 0},
+        parameters={"a": 1},
+        equations={"x": 0, "age": 1},
+        events={"boost": {"at": -4, "set": {"x": "1.02*x"}}},
+    )
+    found = sample_posterior(
+        model,
+        data={"t": [0], "x": [1], "age": [4.2]},
+        time="t",
+        start="onset",
+        observe={"x": "x", "age": "age"},
+        loss="normal",
+        noise={"x": 1e-4, "age": 0.5},
+        estimate={"a": [0, 5], "onset": [-9, -1]},
+    )
+    late = stats.norm(-4.2, 0.5).sf(-4)
+    assert np.mean(found.draws["onset"] > -4) == pytest.approx(late / (late + (1 - late) / 1.02), abs=0.04)
