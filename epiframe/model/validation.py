@@ -17,6 +17,7 @@ from epiframe.expressions import (
     names,
     walk,
 )
+from epiframe.expressions.tokens import without_label
 from epiframe.model.parts import Parts
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def in_dependency_order(formulas: Mapping[str, Expr], parts: Parts) -> dict[str,
 def check_constant(expr: Expr, varying: Collection[str]) -> None:
     for name in names(expr):
         if name in varying:
-            cause = "time" if name == TIME else f"'{name}', which changes over time"
+            cause = "time" if name == TIME else f"'{without_label(name, 'now')}', which changes over time"
             raise InputError(
                 f"must be a constant, but depends on {cause}; a changing rate goes in definitions"
             )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import datetime
 
+from epiframe.data.cells import shown
 from epiframe.expressions import NUMPY, TIME, evaluate, lower_all
 from epiframe.expressions.tokens import family_of
 from epiframe.model import Model
@@ -16,12 +17,26 @@ ROUNDING = 1e-9
 
 def forcing_warnings(model: Model, start: float, end: float) -> tuple[str, ...]:
     found = [
+        *_without_origin(model),
         *_beyond_series(model, start, end),
         *_before_start(model, start),
         *_already_true(model, start, end),
     ]
     found += [*_never(model), *restated_flows(model)]
     return tuple(dict.fromkeys(found))
+
+
+def _without_origin(model: Model) -> Iterator[str]:
+    """A series is likely to begin with the run, but a lockdown is not."""
+    origin = model.forcing.origin
+    if model.origin or any(series.times[0] == origin for series in model.series.values()):
+        return
+    for name, event in model.events.items():
+        if origin and origin in event.at:
+            yield (
+                f"the event {family_of(name)} happens at t = 0, since its date, {shown(origin)}, is the "
+                "model's first. If the run begins on another day, give that as the model's `origin`"
+            )
 
 
 def _beyond_series(model: Model, start: float, end: float) -> Iterator[str]:

@@ -287,3 +287,8 @@ def test_a_start_in_the_holidays_is_warned_of():
     }
     with pytest.warns(EpiframeWarning, match="the event off .* k begins at its value before any event"):
         epiframe.simulate(decaying(terms), start=220, end=230)
+
+
+def test_a_dated_event_that_becomes_the_origin_is_warned_of():
+    with pytest.warns(EpiframeWarning, match="happens at t = 0, since its date, 2020-03-23"):
+        epiframe.simulate(decaying({"lockdown": {"at": "2020-03-23", "set": {"k": 0}}}), end=10)
