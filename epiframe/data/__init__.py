@@ -5,9 +5,9 @@ Reading goes in three stages: find the table (`sheets`, `header`), then its layo
 `grid` reads tables of groups.
 """
 
-from epiframe.data.clock import Clock, commonest_step
+from epiframe.data.clock import Clock, Ruler, commonest_step
 from epiframe.data.grid import Grid
 from epiframe.data.series import Reading, TimeSeries, read_series
 from epiframe.data.settings import DataSettings
 
-__all__ = ["Clock", "DataSettings", "Grid", "Reading", "TimeSeries", "commonest_step", "read_series"]
+__all__ = ["Clock", "DataSettings", "Grid", "Reading", "Ruler", "TimeSeries", "commonest_step", "read_series"]

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -101,6 +102,11 @@ class Clock:
             return self.time(stamp) - self.period
         return self.time(self.cadence.moved(stamp, -1))
 
+    @property
+    def ruler(self) -> "Ruler | None":
+        """None for a table without dates."""
+        return Ruler.of(self.stamps, self.unit, self.origin) if self.origin else None
+
     def date(self, time: float) -> datetime | None:
         """The nearest day; None for a table without dates."""
         return self.origin and self.origin + timedelta(round(time * DAYS[self.unit]))
@@ -118,6 +124,42 @@ class Clock:
         """Whether it is the day of its month on which a monthly row would fall."""
         monthly = replace(self.cadence, months=1)
         return day == monthly.moved(self.stamps[0], int(_month(day) - _month(self.stamps[0])))
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Gives any date a time that is in step with a table's rows.
+
+    `first_months` are the dates of its first two rows, if it is counted by the calendar. A date between two
+    months is then so far between their times. Otherwise dates are counted by their days.
+    """
+
+    unit: str
+    origin: datetime
+    first_months: tuple[datetime, ...] = ()
+
+    @classmethod
+    def of(cls, dates: Sequence[datetime], unit: str, origin: datetime) -> "Ruler":
+        is_monthly = unit in MONTHS and Cadence.of(dates, unit).months
+        return cls(unit, origin, tuple(dict.fromkeys(dates))[:2] if is_monthly else ())
+
+    @cached_property
+    def _clock(self) -> Clock:
+        return Clock.of(self.first_months or [self.origin], self.unit, self.origin, None, lead=False)
+
+    def time(self, date: datetime) -> float:
+        clock = self._clock
+        if not self.first_months:
+            return clock.time(date)
+        first = self.first_months[0]
+        if date < first:
+            return min(clock._between(self.origin, date), clock.first_time)
+        monthly = replace(clock.cadence, months=1)
+        whole = int(_month(date) - _month(first))
+        whole -= monthly.moved(first, whole) > date
+        before = monthly.moved(first, whole)
+        share = (date - before) / (monthly.moved(first, whole + 1) - before)
+        return clock.first_time + (whole + share) / MONTHS[self.unit]
 
 
 def commonest_step(times: Sequence[float]) -> float | None:

@@ -14,12 +14,13 @@ from epiframe.estimation.estimate import Estimate
 from epiframe.estimation.estimator import Estimator, LocalEstimator
 from epiframe.estimation.from_data import problem_from_data
 from epiframe.estimation.problem import FitProblem
-from epiframe.estimation.result import FitResult, Ranked, on_the_calendar
+from epiframe.estimation.result import FitResult, Ranked
 from epiframe.estimation.settings import FitSettings, Rival
 from epiframe.estimation.source import Source
 from epiframe.estimation.summary import Summary
 from epiframe.estimation.verification import best_estimate, improved, with_others
 from epiframe.model import Model
+from epiframe.model.dating import on_ruler
 from epiframe.registry import find_model, registry
 from epiframe.simulation.over_time import OverTime
 
@@ -49,7 +50,7 @@ class FitPlan:
                     check_options(estimator, settings.options)
             problem, self.source = _problem(model, settings, folder)
             problem = with_smoothing(with_priors(problem, settings.priors), settings.smooth)
-            self.model = on_the_calendar(model or problem.model, self.source.origin)
+            self.model = on_ruler(model or problem.model, self.source.ruler)
             self.problem = replace(
                 problem, starts=settings.starts, seed=settings.seed, from_values=settings.from_values
             )

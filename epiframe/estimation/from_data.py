@@ -12,7 +12,7 @@ import numpy as np
 from epiframe.arrays import Mask
 from epiframe.data import Clock
 from epiframe.errors import Faults, InputError, located, unknown
-from epiframe.estimation.dating import in_step, misplaced_events
+from epiframe.estimation.dating import in_step
 from epiframe.estimation.loss import Loss
 from epiframe.estimation.problem import FitProblem, Series, Unknown
 from epiframe.estimation.rows import SAME_TIME, Rows, read_table
@@ -20,6 +20,7 @@ from epiframe.estimation.settings import SINCE_PREVIOUS, FitSettings
 from epiframe.estimation.source import Source
 from epiframe.expressions import names, needed, parse
 from epiframe.model import Model
+from epiframe.model.dating import on_ruler
 from epiframe.model.indexing import members
 from epiframe.registry import registry
 from epiframe.simulation.over_time import OverTime
@@ -55,9 +56,7 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
         table.stamps, model.time_unit, table.start, period, is_regular and any(looks_back.values())
     )
     clock, of_dates = in_step(clock, model)
-    if clock.origin and model.forcing.dates:
-        model = model.with_origin(clock.origin)
-        of_dates += dict.fromkeys(misplaced_events(clock, model))
+    model = on_ruler(model, clock.ruler)
     start = min([clock.start, *(item.lower for item in unknowns if item.name == onset)])
     rows = Rows(table, clock, settings, start if table.previous is None else clock.time(table.previous))
     with located(file=file):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from epiframe.arrays import Array
-from epiframe.data import Reading
+from epiframe.data import Reading, Ruler
 from epiframe.errors import InputError, NoSolutionError
 from epiframe.estimation import figures, tables
 from epiframe.estimation.bands import FittedCurve
@@ -16,13 +16,9 @@ from epiframe.estimation.profiles import Profile
 from epiframe.estimation.uncertainty import Derived
 from epiframe.estimation.verdicts import AT_A_BOUND, IDENTIFIABLE
 from epiframe.model import Model
+from epiframe.model.dating import on_ruler
 from epiframe.results import Block, Captions, Result
 from epiframe.results.blocks import listing
-
-
-def on_the_calendar(model: Model, origin: str) -> Model:
-    """A model with dates in it takes the date of a fit's t = 0."""
-    return model.with_origin(datetime.fromisoformat(origin)) if origin and model.forcing.dates else model
 
 
 @dataclass(frozen=True)
@@ -89,6 +85,7 @@ class FitResult(Result):
     captions: Captions
     start: float | None = None
     start_dates: tuple[str, ...] = ()
+    first_months: tuple[str, ...] = ()
     derived: Mapping[str, Derived] = field(default_factory=dict)
     derived_profiles: Mapping[str, Profile] = field(default_factory=dict)
     profiled: tuple[str, ...] = ()
@@ -116,13 +113,14 @@ class FitResult(Result):
 
     def of_model(self, model: Model) -> "FitResult":
         """The same result, knowing the model that was fitted."""
-        model = on_the_calendar(model, self.origin)
+        origin = datetime.fromisoformat(self.origin) if self.origin else None
+        first_months = tuple(map(datetime.fromisoformat, self.first_months))
+        model = on_ruler(model, Ruler(model.time_unit, origin, first_months) if origin else None)
         # An estimated start, or a shared noise parameter, need not be one of the model's.
         estimates = {name: value for name, value in self.estimates.items() if name in model.adjustable}
         if self.start is None:
             # Results of the first release do not record their start.
             return replace(self, _model=model.with_values(estimates))
-        origin = datetime.fromisoformat(self.origin) if self.origin else None
         return replace(self, _model=model.as_fitted(estimates, self.start, origin))
 
     def _draws(self, count: int, seed: int) -> tuple[dict[str, Array], list[str]]:

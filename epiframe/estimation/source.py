@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from epiframe.data import Clock, Reading
+from epiframe.data import Clock, Reading, Ruler
 from epiframe.data.cells import shown
 from epiframe.estimation.problem import Series
 
@@ -27,6 +27,14 @@ class Source:
     given: Mapping[str, str] = field(default_factory=dict)
     ahead: Sequence[Series] = ()
     dates: tuple[str, ...] = ()
+
+    @property
+    def ruler(self) -> Ruler | None:
+        return self.clock.ruler if self.clock else None
+
+    @property
+    def first_months(self) -> tuple[str, ...]:
+        return tuple(map(shown, self.ruler.first_months)) if self.ruler else ()
 
     @property
     def origin(self) -> str:

@@ -228,6 +228,7 @@ class Summary:
             bic=bic,
             time=time,
             origin=source.origin,
+            first_months=source.first_months,
             observed=by_column([series.values for series in problem.series]),
             trials=by_column([series.trials for series in problem.series]),
             fitted=by_column(residuals.fitted),

@@ -1,6 +1,6 @@
 """What a model's series and events come to, in terms of plain formulas."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from epiframe.arrays import Array
-from epiframe.data import Clock
+from epiframe.data import Ruler
 from epiframe.expressions import Expr, Name, names, substitute
 from epiframe.expressions.tokens import with_label
 from epiframe.model import events, series
@@ -103,15 +103,19 @@ class Forcing:
         """The date of t = 0: the model's own, or else the earliest in it."""
         return self.parts.origin or min(self.dates, default=None)
 
+    @cached_property
+    def ruler(self) -> Ruler:
+        """One for all dates, so that they keep their order: that of the first series, or of the events."""
+        assert self.origin
+        for part in self.parts.series.values():
+            if len(dates := [time for time in part.times if isinstance(time, datetime)]) > 1:
+                return Ruler.of(dates, self.parts.time_unit, self.origin)
+        return Ruler.of(sorted({self.origin, *self.dates}), self.parts.time_unit, self.origin)
+
     def knots(self, name: str) -> Array:
         """The times of a series, as numbers."""
         times = self.parts.series[name].times
-        return np.array(self._times(times) if isinstance(times[0], datetime) else times, dtype=float)
+        return np.array([self.time_of(time) if isinstance(time, datetime) else time for time in times], float)
 
     def time_of(self, day: datetime) -> float:
-        # Beside the origin, so that the calendar counts whole months as it does in a fit.
-        assert self.origin
-        return self._times(sorted([day, self.origin]))[day > self.origin]
-
-    def _times(self, dates: Sequence[datetime | float]) -> tuple[float, ...]:
-        return Clock.of(dates, self.parts.time_unit, self.origin, None, lead=False).times
+        return self.ruler.time(day)

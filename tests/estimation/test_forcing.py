@@ -289,14 +289,20 @@ def test_a_derived_formula_of_a_parameter_that_an_event_changes():
     [
         ([date(2021, 1, 1) + timedelta(k) for k in range(70)], date(2021, 3, 1)),
         ([date(2021, month, 1) for month in range(1, 7)], date(2021, 3, 2)),
+        ([date(2021, month, 1) - timedelta(1) for month in range(2, 7)], date(2021, 3, 1)),
     ],
 )
-def test_an_event_that_the_length_of_months_moves_past_a_row_is_named(rows, day):
-    def evaluated(at):
-        events = {"dose": {"at": at, "set": {"x": 1}}}
-        model = Model(time_unit="year", compartments={"x": 0}, equations={"x": 0}, events=events)
-        data = {"date": rows, "y": [float(row >= day) for row in rows]}
-        return fit(model, data=data, time="date", observe={"y": "x"}, evaluate=True)
-
-    (warning,) = (text for text in evaluated(day).warnings if "wrong side of the row of 2021-03-01" in text)
-    assert evaluated(float(warning.split()[-1])).objective == 0
+def test_dates_keep_their_order_among_the_rows_though_months_differ_in_length(rows, day):
+    model = Model(
+        time_unit="year",
+        compartments={"x": 0},
+        series={"level": {"times": [date(2021, 1, 1), day, date(2021, 7, 1)], "values": [0, 1, 1]}},
+        equations={"x": 0},
+        events={"dose": {"at": day, "set": {"x": 1}}},
+    )
+    data = {"date": rows, "y": [2.0 * (row >= day) for row in rows]}
+    result = fit(model, data=data, time="date", observe={"y": "x + level"}, evaluate=True)
+    assert result.objective == 0
+    restored = type(result).from_dict(result.to_dict()).of_model(model).model
+    later = epiframe.simulate(Model(**restored.to_dict()), times=result.time)
+    assert (2 * later.states["x"]).tolist() == data["y"]
