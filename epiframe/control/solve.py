@@ -27,7 +27,7 @@ from epiframe.control.schedules import ScheduleScore, score
 from epiframe.control.settings import ControlSettings
 from epiframe.control.solver import ControlSolution, ControlSolver
 from epiframe.control.suggestions import GUESS, label_of
-from epiframe.control.verification import Verification, rerun, switching_times, verified
+from epiframe.control.verification import Verification, measured_run, rerun, switching_times, verified
 from epiframe.errors import Faults, NoSolutionError, blaming
 from epiframe.expressions import TIME
 from epiframe.model import Model
@@ -42,8 +42,6 @@ AT_A_LIMIT = 1e-5
 # The two times at a jump are this share of an interval apart.
 HAIR = 1e-7
 ALTERNATIVE_SAMPLES = 9
-# On so many intervals, parabolas through the samples find an epidemic's peak to the usual tolerance.
-PEAK_INTERVALS = 100
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
         run = rerun(problem, solution.policy, solution.parameters)
     verification = verified(problem, solution, run)
     try:
-        baseline = rerun(problem, baseline_proposal(problem, _baseline_edges(problem, solution)).policy)
+        baseline = measured_run(problem, baseline_proposal(problem, solution.policy.edges).policy)
     except NoSolutionError:
         baseline = None
     best, run = best_in_sight(
@@ -70,16 +68,6 @@ def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
     if best is not solution:
         verification = verified(problem, best, run)
     return Solved(best, run, baseline, verification)
-
-
-def _baseline_edges(problem: ControlProblem, solution: ControlSolution) -> Array:
-    """A peak is read off samples, and the optimum's mesh may be coarse where the baseline has its own."""
-    edges = solution.policy.edges
-    if not problem.dynamic.peaks:
-        return edges
-    longest = (edges[-1] - edges[0]) / PEAK_INTERVALS
-    parts = np.ceil(np.diff(edges) / longest).astype(int)
-    return np.unique(np.concatenate(list(map(np.linspace, edges[:-1], edges[1:], parts + 1))))
 
 
 class ControlPlan:
@@ -146,7 +134,7 @@ class ControlPlan:
             baseline_objective=problem.sign * baseline.objective if baseline else math.nan,
             baseline_violations=_violations(problem, baseline) if baseline else (),
             measures={
-                name: rerun(measure, solution.policy, solution.parameters).objective
+                name: measured_run(measure, solution.policy, solution.parameters).objective
                 for name, measure in self.measures.items()
             },
             end=end,

@@ -14,7 +14,7 @@ from epiframe.control.problem import ControlProblem
 from epiframe.control.settings import StrategiesSettings
 from epiframe.control.solve import ControlPlan, solve_verified
 from epiframe.control.strategies_result import StrategiesResult, Strategy
-from epiframe.control.verification import rerun
+from epiframe.control.verification import measured_run
 from epiframe.errors import Faults, InfeasibleError, InputError, NoSolutionError
 from epiframe.expressions.tokens import family_of
 from epiframe.parallel import run_all
@@ -104,10 +104,12 @@ class StrategiesPlan:
         note: str,
     ) -> Strategy:
         """`policy` has all the controls, of which the `chosen` ones were optimised."""
-        run = rerun(whole, policy, constants)
+        run = measured_run(whole, policy, constants)
         if not chosen and run.violation > BROKEN:
             note = "it breaks a constraint, and is ranked only as the point of reference"
-        cost, burden = (rerun(measure, policy, constants).objective for measure in self.measures.values())
+        cost, burden = (
+            measured_run(measure, policy, constants).objective for measure in self.measures.values()
+        )
         controls = dict(zip(self.controls, run.controls, strict=True))
         infected = [list(self.model.compartments).index(name) for name in self.model.infected]
         return Strategy(

@@ -26,6 +26,8 @@ USUAL_INTERVALS = range(24, 199)
 # A control switches if it jumps by these shares of its range: at a junction, and anywhere else.
 JUMP_AT_JUNCTION = 0.01
 JUMP_ELSEWHERE = 0.25
+# A policy's own mesh may be blind to a peak. On so many intervals the samples show where it is.
+PEAK_INTERVALS = 100
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,24 @@ def rerun(
     else:
         samples = int(np.clip(PLOT_POINTS // intervals, 2, MOST_SAMPLES)) + 1
     return problem.resimulation.run(policy, inputs, samples, check_tolerance(problem.tolerance))
+
+
+def measured_run(
+    problem: ControlProblem, policy: Piecewise, constants: Mapping[str, float] | None = None
+) -> Trajectory:
+    """As `rerun`, for a policy whose mesh was not refined for this problem's peaks."""
+    if not problem.dynamic.peaks:
+        return rerun(problem, policy, constants)
+    edges = policy.edges
+    horizon = edges[-1] - edges[0]
+    parts = np.ceil(PEAK_INTERVALS * np.diff(edges) / horizon).astype(int)
+    edges = np.unique(np.concatenate(list(map(np.linspace, edges[:-1], edges[1:], parts + 1))))
+    run = rerun(problem, policy.on(edges), constants)
+
+    # A short outbreak in a long horizon has few samples. So each around its top becomes an edge.
+    heights, _ = run.worst
+    tops = [heights[row].argmax() for row in problem.dynamic.peaks.values()]
+    return rerun(problem, policy.on(np.union1d(edges, run.times[tops, 1:-1])), constants)
 
 
 def with_needed_edges(problem: ControlProblem, policy: Piecewise, inputs: Array) -> Piecewise:

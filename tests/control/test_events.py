@@ -184,3 +184,17 @@ def test_a_campaign_may_empty_a_compartment_and_the_baseline_has_its_true_peak()
     result = optimal_control(model, end=100, minimize="peak(I) - doses", **settings)
     assert result.states["S"][-1] == pytest.approx(0, abs=1e-2)
     assert result.baseline_objective == pytest.approx(1000 - 250 * (1 + np.log(999 / 250)), rel=1e-7)
+
+
+def test_a_peak_that_is_only_measured_is_as_accurate_as_the_objective():
+    """A short outbreak in ten years. The peak of an SIR epidemic has a closed form."""
+    model = Model(
+        compartments={"S": 999, "I": 1},
+        controls={"u": {"bounds": [0, 0.1]}},
+        equations={"S": "-0.4*(1 - u)*S*I/1000", "I": "0.4*(1 - u)*S*I/1000 - 0.1*I"},
+    )
+    settings = {"end": 3650, "hold": 3650, "minimize": "integral((u - 0.05)^2 + 1e-12*I)"}
+    ranking = rank_strategies(model, cost="integral(u)", burden="peak(I)", backend="casadi", **settings)
+    for name, threshold in {"none": 250, "u": 250 / 0.95}.items():
+        peak = 1000 - threshold * (1 + np.log(999 / threshold))
+        assert ranking[name].burden == pytest.approx(peak, rel=1e-6)
