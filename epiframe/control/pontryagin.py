@@ -114,10 +114,13 @@ class _Derivation:
     def _place_integrals(self) -> None:
         """An integral that only the end sees has a constant costate, so is a running cost; else a state."""
         integrals = self.problem.over_time.integrals
-        in_use = names(*integrals.values(), *(formula for _, formula in self.running))
+        moving = (TIME, *self.rates, *integrals)
+        slopes = {name: to_expr(self.algebra.derivative(self.terminal, name)) for name in moving}
+        # In max(x + z, y + z) the slope in z is 1, but those in x and y still read z.
+        in_use = names(*integrals.values(), *(formula for _, formula in self.running), *slopes.values())
         costs = []
         for name, integrand in integrals.items():
-            weight = to_expr(self.algebra.derivative(self.terminal, name))
+            weight = slopes[name]
             if name in in_use or self.algebra.depends(weight, [TIME, *self.rates, *integrals]):
                 self.renamed[name] = self._symbol("z", name[1:].replace("integral", "cumulative", 1))
                 self.rates[name] = integrand

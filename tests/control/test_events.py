@@ -198,3 +198,12 @@ def test_a_peak_that_is_only_measured_is_as_accurate_as_the_objective():
     for name, threshold in {"none": 250, "u": 250 / 0.95}.items():
         peak = 1000 - threshold * (1 + np.log(999 / threshold))
         assert ranking[name].burden == pytest.approx(peak, rel=1e-6)
+
+
+def test_the_worst_of_two_times_of_an_event():
+    """The earlier tripling is the worse, since it triples less of the rise: λ is 3 before it and 1 after."""
+    settings = {"end": 2, "minimize": "integral(u^2) - final(x)", "backend": "casadi"}
+    draws = {"draws": {"day": [0.25, 0.75]}}
+    model = walker(triple={"at": "day", "set": {"x": "3*x"}})
+    result = optimal_control(model, robust="worst", uncertainty=draws, **settings)
+    assert result.objective == pytest.approx(-3 - (0.25 * 9 + 1.75) / 4, rel=1e-6)
