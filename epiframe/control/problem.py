@@ -12,6 +12,7 @@ import numpy as np
 from epiframe.arrays import Array
 from epiframe.collocation import Constraint, DynamicProblem
 from epiframe.collocation.resimulation import Resimulation
+from epiframe.control.at_the_end import reading_the_end
 from epiframe.control.choices import Choices
 from epiframe.control.conditions import Condition, read_conditions
 from epiframe.control.endemic import check_endemic_start
@@ -243,8 +244,12 @@ class ControlProblem:
         ranges = dict.fromkeys(peaks, (-np.inf, np.inf)) | self._input_ranges()
         outputs = {**over_time.finals, **outputs, "@objective": self.sign * self.objective}
         unsigned = [name for name, part in self.model.compartments.items() if not part.signed]
+        system = self._system(dict.fromkeys(peaks, 0.0), outputs)
+        if FREE_END not in ranges:
+            last = [name for name, item in conditions.items() if item.at == self.ends[1]]
+            system = reading_the_end(system, [*over_time.finals, *last], self.start, self.ends[1])
         return DynamicProblem(
-            self._system(dict.fromkeys(peaks, 0.0), outputs),
+            system,
             self.start,
             self.ends[1],
             self._of_own_controls(self.limits) | ranges,

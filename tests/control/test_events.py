@@ -207,3 +207,18 @@ def test_the_worst_of_two_times_of_an_event():
     model = walker(triple={"at": "day", "set": {"x": "3*x"}})
     result = optimal_control(model, robust="worst", uncertainty=draws, **settings)
     assert result.objective == pytest.approx(-3 - (0.25 * 9 + 1.75) / 4, rel=1e-6)
+
+
+@every
+def test_a_series_that_steps_at_the_very_end_has_its_new_value_there(backend):
+    """With u constant, x ends at 1 + 0.4*u. The cap of 0.5 binds, so u = −1.25."""
+    model = Model(
+        compartments={"x": {"initial": 1, "signed": True}},
+        controls={"u": {"bounds": [-5, 5]}},
+        series={"s": {"times": [0, 1, 2], "values": [0.1, 0.3, 0.5]}},
+        definitions={"twice": "2*s"},
+        equations={"x": "twice*u/2"},
+    )
+    settings = {"end": 2, "hold": 2, "subject_to": "x <= s at t = 2", "backend": backend}
+    result = optimal_control(model, minimize="integral(u^2) + final(twice*x)", **settings)
+    assert result.objective == pytest.approx(2 * 1.25**2 + 0.5, rel=1e-6)
