@@ -10,6 +10,7 @@ from epiframe.expressions.algebra import TooManyTerms
 from epiframe.expressions.condensing import Condenser
 from epiframe.expressions.tokens import family_of
 from epiframe.model import Model
+from epiframe.model.forcing import now
 from epiframe.results import Block, Equations, Heading, Text
 from epiframe.results.latex import equations_latex
 
@@ -42,6 +43,8 @@ class OptimalitySystem:
         except (TooManyTerms, RecursionError):
             return None
         notes = [f"{symbol} is {meaning}." for symbol, meaning in conditions.notation.items()]
+        if changed := problem.model.forcing.switched:
+            notes.append(f"A name such as {now(changed[0])} is the value that the events have left so far.")
         if problem.conditions:
             notes.append(
                 "The multiplier of an inequality is never negative, and is zero while its constraint "

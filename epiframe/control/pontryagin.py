@@ -138,7 +138,7 @@ class _Derivation:
         costates = {name: f"{stem}_{shown[name]}" for name in self.rates}
         self.weighted = [*self.running, *((Name(costates[name]), rate) for name, rate in self.rates.items())]
         self.costate_names = set(costates.values())
-        flows = {name: flow.rate for name, flow in self.model.flows.items()}
+        flows = {name: self.model.forcing.live(flow.rate) for name, flow in self.model.flows.items()}
         hamiltonian = total(
             _weighted(weight, substitute(formula, flows)) for weight, formula in self.weighted
         )
