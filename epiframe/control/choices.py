@@ -75,6 +75,14 @@ class Choices:
             raise InputError(f"must be known beforehand, but '{depending[0]}' is left to `optimize`")
         return self.value(expr)
 
+    def _lasting_number(self, text: str, member: Member) -> float:
+        """For a limit that holds all along, where a parameter's first value would be a silent surprise."""
+        if changing := [
+            name for name in names(self._parsed(text, member)) if name in self.model.forcing.present
+        ]:
+            raise InputError(f"must be constant, but an event changes '{changing[0]}'; write a number")
+        return self.number(text, member)
+
     def value(self, expr: Expr) -> float:
         """Unlike the model's, this may be infinite."""
         return expr.value if isinstance(expr, Number) else self.model.value(expr)
@@ -151,7 +159,7 @@ class Choices:
     def _read_limits(self, settings: ControlSettings) -> None:
         for name, (member, values) in self._entries("levels", settings.levels, self.controls):
             with self._faults.at(f"levels.{name}"):
-                levels = np.unique([self.number(text, member) for text in values])
+                levels = np.unique([self._lasting_number(text, member) for text in values])
                 if not len(levels) or not np.isfinite(levels).all():
                     raise InputError("needs a list of finite values, such as [0, 0.5]")
                 self.levels[name] = levels
@@ -159,7 +167,7 @@ class Choices:
                     raise InputError("needs `hold`, to say when the level may change, as in hold = 7")
         for name, (member, text) in self._entries("max_change", settings.max_change, self.controls):
             with self._faults.at(f"max_change.{name}"):
-                self.max_change[name] = self.number(text, member)
+                self.max_change[name] = self._lasting_number(text, member)
                 if not 0 < self.max_change[name] < np.inf:
                     raise InputError("must be a positive number. To keep a control constant, `optimize` it")
 
