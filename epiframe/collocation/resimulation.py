@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import compress
 from math import comb
 
 import casadi
@@ -31,6 +32,8 @@ from epiframe.simulation.troughs import Run, Troughs, sunk_level, sunk_states
 
 # The absolute tolerance, as a share of the relative one times the smallest initial value.
 FLOOR_SHARE = 1e-4
+# A compartment this far below zero after an event, as a share of the largest state, is no solver's error.
+CLEAR_OVERDRAFT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -220,6 +223,8 @@ class Resimulation:
                         ends, path = step.mapaccum("all", intervals, 1, {"base": -1})(initial, constants)
                     else:
                         ends, path = step.map(intervals)(starts, constants)
+            except NotIntegrable:
+                raise
             except RuntimeError:
                 continue
             first = starts
@@ -242,12 +247,30 @@ class Resimulation:
         state = self.problem.initial_state(inputs)
         ends = []
         paths = []
+        overdraft = ""
         for k, time in enumerate(edges[:-1]):
             after = events.function(time, state, 0, inputs, flags[:, k], earlier[:, k])
-            state, path = step(after, constants[:, k])
+            overdraft = overdraft or self._overdraft(time, casadi.DM(state), after)
+            try:
+                state, path = step(after, constants[:, k])
+            except RuntimeError:
+                if overdraft:
+                    # The equations blow up from there, and each further method would take long to say so.
+                    raise NotIntegrable(overdraft) from None
+                raise
             ends.append(state)
             paths.append(path)
         return casadi.horzcat(*ends), casadi.horzcat(*paths)
+
+    def _overdraft(self, time: float, before: casadi.DM, after: casadi.DM) -> str:
+        """Says so if an event has taken clearly more from a compartment than it held."""
+        system = self.problem.system
+        held = before.full().ravel()
+        overdrawn = (held >= 0) & (after.full().ravel() < -CLEAR_OVERDRAFT * held.max())
+        for name in compress(system.states, overdrawn):
+            if name in system.unsigned:
+                return f"an event takes {name} below zero at t = {time:g}"
+        return ""
 
     def _longest_step(self, edges: Array) -> float | None:
         """As a fraction of an interval, and a power of two so that similar meshes share an integrator."""

@@ -138,17 +138,25 @@ def _refuse_clashes(dynamic: DynamicProblem, edges: Array, inputs: Array) -> Non
 
 
 def pressed_against_the_end(problem: ControlProblem, run: Trajectory) -> list[str]:
-    """A worry for each event that the optimised constants put at the end, on either side of it."""
+    """A worry for each event that the optimum has at its end, on either side, by choice of either time."""
     dynamic = _with_timed_events(problem.dynamic)
     system = dynamic.system
-    if not (system.jumps and system.switches_move):
+    if not (system.jumps and (system.switches_move or dynamic.free_end)):
         return []
     end = run.times[-1, -1]
     edges = end + 2 * PRESSED * (end - dynamic.start) * np.array([-1, 0, 1])
+    # The first of these intervals only gives the flags from before the second.
+    pressed = list(compress(system.jumps, dynamic.events.happening(edges, run.inputs)[:, -1]))
+    if dynamic.free_end:
+        return [
+            f"the free end, {number(end)}, lies just before or just after the event '{jump.name}', whichever "
+            "is better. A simulation to exactly that time has the values after the event"
+            for jump in pressed
+        ]
     return [
         f"the optimum puts the event '{jump.name}' just before or just after the end, {number(end)}. Its "
         "cost or its effect is then cut off, so the answer depends on `end`; try another"
-        for jump in compress(system.jumps, dynamic.events.happening(edges, run.inputs)[:, -1])
+        for jump in pressed
         if not needed([jump.trigger], system.definitions).isdisjoint(problem.ranges)
     ]
 
@@ -160,26 +168,35 @@ def _leeway(problem: ControlProblem, compartment: str) -> float:
     return VIOLATION_ALLOWED * problem.tolerance * max(sizes, default=0.0)
 
 
-def event_times(problem: ControlProblem, run: Trajectory) -> dict[str, Array]:
-    """Raises if one has left a compartment below zero. Watched runs leave out those that change nothing."""
+def refuse_impossible_events(problem: ControlProblem, run: Trajectory) -> None:
+    """Raises where a simulation would: if two clash, or one leaves a compartment below zero."""
     dynamic = problem.dynamic
-    if dynamic.system.conditional:
-        effective = [item for item in run.occurrences if item.is_effective]
-        return {
-            jump.name: np.array([item.time for item in effective if item.event == jump.name])
-            for jump in dynamic.system.jumps
-        }
+    system = dynamic.system
+    if system.conditional or not system.jumps:
+        return
     edges = np.append(run.times[:, 0], run.times[-1, -1])
     _refuse_clashes(dynamic, edges, run.inputs)
-    found = {}
-    for jump, happens in zip(dynamic.system.jumps, dynamic.events.happening(edges, run.inputs), strict=True):
-        found[jump.name] = edges[:-1][happens]
-        for name in dynamic.system.unsigned.intersection(jump.changes):
-            after = run.states[dynamic.system.states.index(name), :, 0]
+    for jump, happens in zip(system.jumps, dynamic.events.happening(edges, run.inputs), strict=True):
+        for name in filter(system.unsigned.__contains__, jump.changes):
+            after = run.states[system.states.index(name), :, 0]
             below = happens & (after < -max(ROUNDING * np.abs(run.states).max(), _leeway(problem, name)))
             if below.any():
                 raise NoSolutionError(
                     f"the event '{jump.name}' takes {name} below zero at t = {number(edges[:-1][below][0])}; "
-                    "limit what it removes with min()"
+                    f'limit what it removes with min(), or put "{name} >= 0" under subject_to'
                 )
-    return found
+
+
+def event_times(problem: ControlProblem, run: Trajectory) -> dict[str, Array]:
+    """Watched runs leave out those that change nothing."""
+    dynamic = problem.dynamic
+    jumps = dynamic.system.jumps
+    if dynamic.system.conditional:
+        effective = [item for item in run.occurrences if item.is_effective]
+        return {
+            jump.name: np.array([item.time for item in effective if item.event == jump.name])
+            for jump in jumps
+        }
+    edges = np.append(run.times[:, 0], run.times[-1, -1])
+    happening = dynamic.events.happening(edges, run.inputs)
+    return {jump.name: edges[:-1][happens] for jump, happens in zip(jumps, happening, strict=True)}

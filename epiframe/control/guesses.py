@@ -16,6 +16,8 @@ LEVELS = (0.4, 0.08, 0.85)
 EXTREME_LEVELS = (0.005, 1e-4, 0.0, 1.0)
 # Shares of the range of a free end or an optimised constant.
 INPUT_SHARES = (0.05, 0.2, 0.5, 0.95)
+# For a range so wide that none of those can be simulated, as when an event's size overdraws a compartment.
+LEAST_INPUT_SHARES = (0.005, 1e-4, 0.0)
 RANDOM_STRETCHES = 6
 # Enough intervals to see a constraint being broken.
 WATCHED_INTERVALS = 4
@@ -28,6 +30,8 @@ def constant_candidates(problem: ControlProblem) -> list[Candidate]:
     found = _constants(problem, LEVELS)
     if not found or np.array_equal(found[0].policy.coefficients[:, 0, 0], levels_at(problem, min(LEVELS))):
         found = ranked(found + _constants(problem, EXTREME_LEVELS))
+    if not found and _ranged(problem.dynamic):
+        found = _constants(problem, LEVELS, LEAST_INPUT_SHARES)
     if not found:
         raise NoSolutionError(
             "the model blows up, or a rate becomes NaN, under every constant policy tried between the "
@@ -36,13 +40,16 @@ def constant_candidates(problem: ControlProblem) -> list[Candidate]:
     return found
 
 
-def _constants(problem: ControlProblem, shares: tuple[float, ...]) -> list[Candidate]:
+def _constants(
+    problem: ControlProblem, shares: tuple[float, ...], input_shares: tuple[float, ...] = INPUT_SHARES
+) -> list[Candidate]:
     dynamic = problem.dynamic
     found = []
-    for input_share in INPUT_SHARES if _ranged(dynamic) else INPUT_SHARES[:1]:
+    for input_share in input_shares if _ranged(dynamic) else input_shares[:1]:
         inputs = inputs_at(dynamic, input_share)
         edges = _edges(dynamic, inputs, 1)
-        for share in shares:
+        # Without a control, all the shares are one policy.
+        for share in shares if problem.controls else shares[:1]:
             found += tried(problem, Piecewise.constant(edges, levels_at(problem, share)), inputs)
     return ranked(found)
 

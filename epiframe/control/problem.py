@@ -16,6 +16,7 @@ from epiframe.control.at_the_end import reading_the_end
 from epiframe.control.choices import Choices
 from epiframe.control.conditions import Condition, read_conditions
 from epiframe.control.endemic import check_endemic_start
+from epiframe.control.overdrafts import can_be_overdrawn
 from epiframe.control.settings import ControlSettings
 from epiframe.control.sizes import sizes
 from epiframe.control.suggestions import Suggestions
@@ -196,10 +197,13 @@ class ControlProblem:
         """The name that an optimised constant has among the inputs of `dynamic`."""
         return self._choices.input_of(constant)
 
+    @property
+    def _parameter_ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: pair for name, pair in self.ranges.items() if name in self.model.adjustable}
+
     @cached_property
     def _fragile(self) -> list[str]:
-        adjustable = {name: pair for name, pair in self.ranges.items() if name in self.model.adjustable}
-        return can_go_negative(self.model, self._of_own_controls(self.limits) | adjustable)
+        return can_go_negative(self.model, self._of_own_controls(self.limits) | self._parameter_ranges)
 
     @cached_property
     def all_conditions(self) -> list[Condition]:
@@ -213,7 +217,8 @@ class ControlProblem:
         times: dict[str, float | None] = dict.fromkeys(opened, self.start)
         # Said twice, a limit would have its shadow price split between the two.
         stated = {item.excess for item in self.conditions if item.at is None and not item.once}
-        times |= dict.fromkeys(name for name in self._fragile if -Name(name) not in stated)
+        overdrawn = can_be_overdrawn(self.model, self._parameter_ranges, (self.start, self.ends[1]))
+        times |= dict.fromkeys(name for name in (*self._fragile, *overdrawn) if -Name(name) not in stated)
         implied = [
             Condition(f"{name} >= 0", Name(name), ">=", Number(0.0), once=False, implied=True, at=at)
             for name, at in times.items()

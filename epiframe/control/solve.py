@@ -17,7 +17,13 @@ from epiframe.control import jumps, well_posed
 from epiframe.control.admissible import broken_rules
 from epiframe.control.by_collocation import CollocationSolver
 from epiframe.control.caps import caps_of
-from epiframe.control.events import check_events, check_measures, event_times, pressed_against_the_end
+from epiframe.control.events import (
+    check_events,
+    check_measures,
+    event_times,
+    pressed_against_the_end,
+    refuse_impossible_events,
+)
 from epiframe.control.optimality_system import OptimalitySystem
 from epiframe.control.pontryagin import Extremal
 from epiframe.control.problem import ControlProblem
@@ -28,7 +34,7 @@ from epiframe.control.settings import ControlSettings
 from epiframe.control.solver import ControlSolution, ControlSolver
 from epiframe.control.suggestions import GUESS, label_of
 from epiframe.control.verification import Verification, measured_run, rerun, switching_times, verified
-from epiframe.errors import Faults, NoSolutionError, blaming
+from epiframe.errors import Faults, InputError, NoSolutionError, blaming
 from epiframe.expressions import TIME
 from epiframe.model import Model
 from epiframe.registry import registry
@@ -41,6 +47,8 @@ BINDING = -1e-3
 AT_A_LIMIT = 1e-5
 # The two times at a jump are this share of an interval apart.
 HAIR = 1e-7
+# A smaller step of a control, as a share of its size, is the error of the mesh.
+VISIBLE_STEP = 1e-4
 ALTERNATIVE_SAMPLES = 9
 
 
@@ -50,6 +58,7 @@ class Solved:
     run: Trajectory
     baseline: Trajectory | None
     verification: Verification
+    why_no_baseline: str = ""
 
 
 def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
@@ -58,16 +67,27 @@ def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
         solution = solver.solve(problem, problem.settings.options)
         run = rerun(problem, solution.policy, solution.parameters)
     verification = verified(problem, solution, run)
-    try:
-        baseline = measured_run(problem, baseline_proposal(problem, solution.policy.edges).policy)
-    except NoSolutionError:
-        baseline = None
+    baseline, why_no_baseline = _baseline(problem, solution)
     best, run = best_in_sight(
         problem, solution, run, baseline, explored=isinstance(solver, CollocationSolver)
     )
     if best is not solution:
         verification = verified(problem, best, run)
-    return Solved(best, run, baseline, verification)
+    refuse_impossible_events(problem, run)
+    return Solved(best, run, baseline, verification, why_no_baseline)
+
+
+def _baseline(problem: ControlProblem, solution: ControlSolution) -> tuple[Trajectory | None, str]:
+    """The run with everything at its default, or why there is none."""
+    try:
+        run = measured_run(problem, baseline_proposal(problem, solution.policy.edges).policy)
+    except NoSolutionError:
+        return None, "the model cannot be integrated"
+    try:
+        refuse_impossible_events(problem, run)
+    except (InputError, NoSolutionError) as error:
+        return None, str(error)
+    return run, ""
 
 
 class ControlPlan:
@@ -103,7 +123,8 @@ class ControlPlan:
         run = solved.run
         switches = switching_times(problem, solution)
         events = event_times(problem, run)
-        kept, time = _plot_samples(run.times, np.concatenate([[], *switches.values(), *events.values()]))
+        doubled = np.concatenate([_steps_with_the_model(run), *switches.values(), *events.values()])
+        kept, time = _plot_samples(run.times, doubled)
         objective = problem.sign * run.objective
         end = float(time[-1])
         prices = _shadow_prices(problem, solved)
@@ -192,6 +213,18 @@ def _extremal(problem: ControlProblem, solved: Solved) -> Extremal:
     return Extremal(values, dict(zip(states, costates.at(run.times), strict=False)) if costates else {})
 
 
+def _steps_with_the_model(run: Trajectory) -> Array:
+    """Where a control steps with a series, by too little to be a switch.
+
+    Lines through one side only would be biased on every day, and a simulation of them would miss the optimum.
+    """
+    flags_change = np.diff(run.flags[..., 0], axis=1).any(axis=0)
+    steps = np.abs(run.controls[:, 1:, 0] - run.controls[:, :-1, -1])
+    sizes = np.abs(run.controls).max(axis=(1, 2), initial=0.0)
+    is_visible = (steps > VISIBLE_STEP * sizes[:, None]).any(axis=0)
+    return run.times[1:, 0][flags_change & is_visible]
+
+
 def _plot_samples(samples: Array, jumps: Array) -> tuple[Mask, Array]:
     """Each edge once; at a jump twice, a hair apart, so that straight lines draw it upright."""
     times = samples.copy()
@@ -269,14 +302,12 @@ def _shadow_prices(problem: ControlProblem, solved: Solved) -> dict[str, float]:
 
 def _worries(problem: ControlProblem, solved: Solved, floors: list[str]) -> list[str]:
     worries = [
-        f"the policy is limited by {text}: the equations alone would take this compartment below zero. "
+        f"the policy is limited by {text}: the model alone would take this compartment below zero. "
         "If it may be negative, declare it with signed = true"
         for text in floors
     ]
     if solved.baseline is None:
-        worries.append(
-            "there is no baseline: with the controls at their defaults, the model cannot be integrated"
-        )
+        worries.append(f"there is no baseline: with the controls at their defaults, {solved.why_no_baseline}")
     if (residual := solved.verification.minimum_principle_residual or 0.0) > LARGE_RESIDUAL:
         worries.append(
             f"the minimum principle holds only to {residual:.1e} of the objective; "

@@ -9,7 +9,7 @@ import numpy as np
 
 from epiframe.collocation import Piecewise
 from epiframe.control.cost_effectiveness import TIE, rank
-from epiframe.control.events import check_measures
+from epiframe.control.events import check_measures, pressed_against_the_end, refuse_impossible_events
 from epiframe.control.problem import ControlProblem
 from epiframe.control.settings import StrategiesSettings
 from epiframe.control.solve import ControlPlan, solve_verified
@@ -81,7 +81,10 @@ class StrategiesPlan:
         chosen = [name for name in self.controls if family_of(name) in subset]
         if not chosen:
             edges = np.linspace(whole.start, whole.ends[1], IDLE_EDGES)
-            return self._measured(whole, Piecewise.constant(edges, defaults), {}, chosen, "")
+            try:
+                return self._measured(whole, Piecewise.constant(edges, defaults), {}, chosen, "")
+            except NoSolutionError as error:
+                raise NoSolutionError(f"with the controls at their defaults, {error}") from None
         try:
             solution = solve_verified(ControlProblem(self.model, self.control, chosen), self.solver).solution
         except InfeasibleError as error:
@@ -105,7 +108,10 @@ class StrategiesPlan:
     ) -> Strategy:
         """`policy` has all the controls, of which the `chosen` ones were optimised."""
         run = measured_run(whole, policy, constants)
-        if not chosen and run.violation > BROKEN:
+        refuse_impossible_events(whole, run)
+        if chosen:
+            note = "; ".join(filter(None, [note, *pressed_against_the_end(whole, run)]))
+        elif run.violation > BROKEN:
             note = "it breaks a constraint, and is ranked only as the point of reference"
         cost, burden = (
             measured_run(measure, policy, constants).objective for measure in self.measures.values()

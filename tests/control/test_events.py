@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 
-from epiframe import EpiframeWarning, InputError, Model, optimal_control, rank_strategies, simulate
+from epiframe import (
+    EpiframeWarning,
+    InputError,
+    Model,
+    NoSolutionError,
+    optimal_control,
+    rank_strategies,
+    simulate,
+)
 
 every = pytest.mark.parametrize("backend", ["casadi", "pyomo", "shooting"])
 
@@ -222,3 +230,72 @@ def test_a_series_that_steps_at_the_very_end_has_its_new_value_there(backend):
     settings = {"end": 2, "hold": 2, "subject_to": "x <= s at t = 2", "backend": backend}
     result = optimal_control(model, minimize="integral(u^2) + final(twice*x)", **settings)
     assert result.objective == pytest.approx(2 * 1.25**2 + 0.5, rel=1e-6)
+
+
+def campaign(doses):
+    """S falls to exp(−1/2) by the campaign, unless u slows that."""
+    return Model(
+        parameters={"doses": doses},
+        compartments={"S": 1},
+        controls={"u": {"bounds": [0, 1]}},
+        equations={"S": "-0.5*(1 - u)*S"},
+        events={"campaign": {"at": 1, "set": {"S": "S - doses"}}},
+    )
+
+
+def test_the_size_of_an_event_stops_at_what_there_is():
+    settings = {"optimize": {"doses": [0, 5]}, "bounds": {"u": [0, 0]}, "backend": "casadi"}
+    with pytest.warns(EpiframeWarning, match="limited by S >= 0"):
+        result = optimal_control(campaign(0), end=2, minimize="integral(S)", **settings)
+    assert result.parameters["doses"] == pytest.approx(np.exp(-0.5), rel=1e-5)
+
+
+def test_doing_nothing_has_no_number_if_it_overdraws_a_compartment():
+    settings = {"end": 2, "minimize": "integral((u - 1)^2) - final(S)", "backend": "casadi"}
+    with pytest.warns(EpiframeWarning, match="no baseline.*'campaign' takes S below zero at t = 1"):
+        result = optimal_control(campaign(0.8), **settings)
+    assert result.objective == pytest.approx(-0.2, rel=1e-5)
+    assert np.isnan(result.baseline_objective)
+    with pytest.raises(NoSolutionError, match="defaults, the event 'campaign' takes S below zero"):
+        rank_strategies(campaign(0.8), cost="integral(u)", burden="integral(S)", **settings)
+
+
+def test_a_free_end_that_stops_short_of_an_event_says_so():
+    model = walker(rise={"at": 1, "set": {"x": "x + 2"}})
+    with pytest.warns(EpiframeWarning, match="just before or just after the event 'rise'"):
+        result = optimal_control(model, end=[0.5, 2], minimize="final(x) + integral(u^2)", backend="casadi")
+    assert result.objective == pytest.approx(0.75, rel=1e-6)
+
+
+@pytest.mark.parametrize("limit", [{"max_change": {"u": "speed"}}, {"levels": {"u": [0, "speed"]}}])
+def test_a_limit_cannot_follow_an_event(limit):
+    model = walker(faster={"at": 1, "set": {"speed": 2}})
+    with pytest.raises(InputError, match="must be constant, but an event changes 'speed'"):
+        optimal_control(model, end=2, hold=1, minimize="final(x)", **limit)
+
+
+def test_a_policy_that_steps_with_a_series_is_simulated_as_it_was_found():
+    """u = −s/2. Most of its steps are too small a share of its range to count as switches."""
+    values = np.append(1 + np.arange(299) % 3 / 10, [100, 100])
+    model = Model(
+        compartments={"x": {"initial": 0, "signed": True}},
+        controls={"u": {"bounds": [-100, 100]}},
+        series={"s": {"times": np.arange(301), "values": values}},
+        equations={"x": "s*u"},
+    )
+    result = optimal_control(model, end=300, minimize="final(x) + integral(u^2)", backend="casadi")
+    again = simulate(model, end=299, schedule=result, measures={"x": "final(x)"})
+    assert again.measures["x"] == pytest.approx(-np.sum(values[:299] ** 2) / 2, rel=1e-4)
+
+
+def test_the_hamiltonian_has_a_parameter_as_events_have_left_it():
+    model = Model(
+        parameters={"speed": 1},
+        compartments={"x": 1},
+        controls={"u": {"bounds": [0, 1]}},
+        flows={"loss": {"from": "x", "rate": "speed*u*x"}},
+        events={"faster": {"at": 1, "set": {"speed": 2}}},
+    )
+    system = optimal_control(model, end=2, minimize="final(x) + integral(u^2)", backend="casadi").pontryagin
+    assert "speed[now]*u*x" in system.hamiltonian
+    assert any("speed[now]" in note for note in system.notes)
