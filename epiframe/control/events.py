@@ -168,8 +168,11 @@ def _leeway(problem: ControlProblem, compartment: str) -> float:
     return VIOLATION_ALLOWED * problem.tolerance * max(sizes, default=0.0)
 
 
-def refuse_impossible_events(problem: ControlProblem, run: Trajectory) -> None:
-    """Raises where a simulation would: if two clash, or one leaves a compartment below zero."""
+def refuse_impossible_events(problem: ControlProblem, run: Trajectory, optimised: bool) -> None:
+    """Raises where a simulation would: if two clash, or one leaves a compartment below zero.
+
+    A constraint can only help a run that was `optimised`.
+    """
     dynamic = problem.dynamic
     system = dynamic.system
     if system.conditional or not system.jumps:
@@ -181,9 +184,10 @@ def refuse_impossible_events(problem: ControlProblem, run: Trajectory) -> None:
             after = run.states[system.states.index(name), :, 0]
             below = happens & (after < -max(ROUNDING * np.abs(run.states).max(), _leeway(problem, name)))
             if below.any():
+                other_way = f', or put "{name} >= 0" under subject_to' if optimised else ""
                 raise NoSolutionError(
                     f"the event '{jump.name}' takes {name} below zero at t = {number(edges[:-1][below][0])}; "
-                    f'limit what it removes with min(), or put "{name} >= 0" under subject_to'
+                    f"limit what it removes with min(){other_way}"
                 )
 
 

@@ -73,7 +73,7 @@ def solve_verified(problem: ControlProblem, solver: ControlSolver) -> Solved:
     )
     if best is not solution:
         verification = verified(problem, best, run)
-    refuse_impossible_events(problem, run)
+    refuse_impossible_events(problem, run, optimised=True)
     return Solved(best, run, baseline, verification, why_no_baseline)
 
 
@@ -84,7 +84,7 @@ def _baseline(problem: ControlProblem, solution: ControlSolution) -> tuple[Traje
     except NoSolutionError:
         return None, "the model cannot be integrated"
     try:
-        refuse_impossible_events(problem, run)
+        refuse_impossible_events(problem, run, optimised=False)
     except (InputError, NoSolutionError) as error:
         return None, str(error)
     return run, ""

@@ -108,7 +108,7 @@ class StrategiesPlan:
     ) -> Strategy:
         """`policy` has all the controls, of which the `chosen` ones were optimised."""
         run = measured_run(whole, policy, constants)
-        refuse_impossible_events(whole, run)
+        refuse_impossible_events(whole, run, optimised=bool(chosen))
         if chosen:
             note = "; ".join(filter(None, [note, *pressed_against_the_end(whole, run)]))
         elif run.violation > BROKEN:
