@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from epiframe.errors import InputError
-from epiframe.expressions import Expr, Name, Number, dependents, substitute
+from epiframe.expressions import Expr, Name, Number, dependents, names, substitute
 from epiframe.model import Model, Parameter
 from epiframe.model.events import Event
+from epiframe.model.forcing import now
 from epiframe.uncertainty.drawn import Drawn
 
 
@@ -19,13 +20,17 @@ class Replicas:
     def __init__(self, drawn: Drawn) -> None:
         self.drawn = drawn
         self.original = original = drawn.model
-        if original.forcing.switched:
-            raise InputError("cannot follow an event that sets a parameter; write that with if()", "robust")
-        differing = (
-            dependents([*original.compartments, *drawn.names], original.formulas) - original.controls.keys()
-        )
+        # The copies are written as an author would write them, and their model finds the present values anew.
+        self._as_written = {now(name): Name(name) for name in original.forcing.present}
+        self._formulas = {
+            name: substitute(expr, self._as_written)
+            for name, expr in original.formulas.items()
+            if name not in self._as_written
+        }
+        sources = [*original.compartments, *drawn.names, *original.forcing.switched]
+        differing = dependents(sources, self._formulas) - original.controls.keys()
         stems = _plain_stems(
-            [name for name in (*original.compartments, *original.formulas) if name in differing]
+            [name for name in (*original.compartments, *self._formulas) if name in differing]
         )
         self.names = [
             {name: f"{stem}_draw{k + 1}" for name, stem in stems.items()} for k in range(drawn.count)
@@ -39,7 +44,8 @@ class Replicas:
         self.model = self._model()
 
     def renamed(self, expr: Expr, draw: int) -> Expr:
-        return substitute(expr, {name: Name(copy) for name, copy in self.names[draw].items()})
+        written = substitute(expr, self._as_written)
+        return substitute(written, {name: Name(copy) for name, copy in self.names[draw].items()})
 
     def spoken(self, text: str) -> str:
         """A message about the copies, in the model's own names."""
@@ -52,7 +58,7 @@ class Replicas:
         original = self.original
         differing = self.names[0]
         fixed = {"pi", *original.parameters, *original.controls}
-        formulas = {name: expr for name, expr in original.formulas.items() if name not in fixed}
+        formulas = {name: expr for name, expr in self._formulas.items() if name not in fixed}
         # The drawn parameters stay too, at the study's values, for the bounds and the horizon.
         parameters = dict(original.parameters)
         definitions = {name: expr for name, expr in formulas.items() if name not in differing}
@@ -61,9 +67,7 @@ class Replicas:
         events: dict[str, Event] = {}
         for k, copies in enumerate(self.names):
             for name in (name for name in original.parameters if name in differing):
-                given = self.drawn.inputs.get(name)
-                value = self.renamed(original.formulas[name], k) if given is None else Number(float(given[k]))
-                parameters[copies[name]] = Parameter(value)
+                parameters[copies[name]] = Parameter(self._first_value(name, k))
             definitions |= {
                 copies[name]: self.renamed(expr, k) for name, expr in formulas.items() if name in differing
             }
@@ -79,6 +83,17 @@ class Replicas:
             equations=equations,
             events=events,
             infected=tuple(copies[name] for copies in self.names for name in original.infected),
+        )
+
+    def _first_value(self, parameter: str, draw: int) -> Expr:
+        if parameter in self.drawn.inputs:
+            return Number(float(self.drawn.inputs[parameter][draw]))
+        formula = self._formulas[parameter]
+        # One that differs only through its events begins at the shared value, which `optimize` may choose.
+        return (
+            Name(parameter)
+            if self.names[draw].keys().isdisjoint(names(formula))
+            else self.renamed(formula, draw)
         )
 
     def _event(self, name: str, draw: int) -> Event:
@@ -97,11 +112,11 @@ class Replicas:
         )
 
 
-def _plain_stems(names: list[str]) -> dict[str, str]:
+def _plain_stems(originals: list[str]) -> dict[str, str]:
     """Distinct names that a formula can hold: `I_old` for `I[old]`."""
     stems: dict[str, str] = {}
     taken = set()
-    for name in names:
+    for name in originals:
         stem = re.sub(r"\W+", "_", name.replace("@", "series ")).strip("_")
         while stem in taken:
             stem += "_"

@@ -167,3 +167,13 @@ def test_without_draws_it_is_refused():
 def test_a_share_without_robust_is_refused(distancing):
     with pytest.raises(epiframe.InputError, match=r"robust_share: has no effect on its own"):
         epiframe.optimal_control(distancing, end=10, minimize="integral(I + u^2)", robust_share=0.9)
+
+
+def test_an_event_that_sets_a_parameter_happens_in_each_draw():
+    """The outflow doubles at t = 1. The cap binds in the draw that drains slowest."""
+    model = Model(**TANK, events={"opened": {"at": 1, "set": {"k": "2*k"}}})
+    settings = {"maximize": "final(x + k)", "subject_to": ["x <= 1"], "robust": "mean"}
+    found = epiframe.optimal_control(model, uncertainty={"draws": {"k": RATES}}, **settings, **HELD)
+    first = (1 - np.exp(-RATES)) / RATES
+    last = first * np.exp(-2 * RATES) + (1 - np.exp(-2 * RATES)) / (2 * RATES)
+    assert found.objective == pytest.approx(np.mean(last / max(*first, *last) + 2 * RATES), rel=1e-5)
