@@ -10,6 +10,7 @@ from pydantic import Field
 
 from epiframe.arrays import Array
 from epiframe.errors import Faults, InputError, located, warn
+from epiframe.model.changing import cut_loose
 from epiframe.registry import ModelLike, find_model
 from epiframe.schema import Real, Settings, as_table
 from epiframe.simulation.batch.integrator import BatchIntegrator
@@ -58,6 +59,7 @@ def simulate_many(
     warn(clock_warnings(model, given.start), stacklevel=2)
     warn(forcing_warnings(model, given.start, moments[-1]), stacklevel=2)
 
+    model = cut_loose(model, columns)
     system = System.of(model, inputs={name: model.values[name] for name in columns})
     result = np.empty((inputs.shape[1], len(moments), len(system.states)))
     BatchIntegrator(system, given.rtol).states(given.start, moments, inputs, out=result.transpose(1, 2, 0))

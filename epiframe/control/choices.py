@@ -10,6 +10,7 @@ from epiframe.control.settings import ControlSettings, Stretches
 from epiframe.errors import Faults, InputError, unknown
 from epiframe.expressions import Expr, Name, Number, Operation, dependents, names, parse, walk
 from epiframe.model import Model, validation
+from epiframe.model.changing import cut_loose
 from epiframe.model.indexing import Member, members
 from epiframe.schema import UNBOUNDED
 from epiframe.simulation.over_time import MEASURE_FUNCTIONS
@@ -30,6 +31,7 @@ class Choices:
         self._faults = faults
         constants = [*model.adjustable, *model.stages, *model.compartments]
         optimised = dict(self._entries("optimize", settings.optimize, constants))
+        model = self.model = cut_loose(model, optimised)
         self.controls = tuple(name for name in model.controls if name not in optimised)
         # The controls and the optimised constants, each with what follows from them.
         self.moving = dependents(self.controls, model.formulas)

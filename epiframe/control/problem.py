@@ -25,6 +25,7 @@ from epiframe.errors import Faults, InputError
 from epiframe.expressions import Expr, Name, Number, names, needed
 from epiframe.keywords import keywords
 from epiframe.model import Model
+from epiframe.model.changing import cut_loose
 from epiframe.model.positivity import can_go_negative
 from epiframe.registry import find_model
 from epiframe.simulation import System
@@ -62,14 +63,13 @@ class ControlProblem:
         folder: Path = Path(),
     ) -> None:
         begun = beginning(model, settings)
-        model = self.model = at_its_beginning(begun.model, begun.start)
+        model = at_its_beginning(begun.model, begun.start)
         settings = self.settings = begun.settings
         self.start = begun.start
         self.warnings = begun.warnings
         self.tolerance = settings.tolerance
         self.starts = settings.starts
         self.seed = settings.seed
-        self.over_time = OverTime(model)
         self.sign = 1 if settings.maximize is None else -1
         self.objective_text = settings.minimize or settings.maximize or ""
         self.conditions: list[Condition] = []
@@ -82,7 +82,9 @@ class ControlProblem:
             if settings.robust:
                 faults.add("needs draws, which only a study or `optimal_control` can give it", "robust")
             choices = self._choices = Choices(model, settings, self.start, faults)
-            check_endemic_start(begun.model, self.start, choices.ranges, faults)
+            model = self.model = choices.model
+            self.over_time = OverTime(model)
+            check_endemic_start(cut_loose(begun.model, choices.ranges), self.start, choices.ranges, faults)
             self.controls = tuple(name for name in choices.controls if controls is None or name in controls)
             self.ends = choices.ends
             self.warnings += forcing_warnings(model, self.start, self.ends[1])

@@ -20,6 +20,7 @@ from epiframe.estimation.settings import SINCE_PREVIOUS, FitSettings
 from epiframe.estimation.source import Source
 from epiframe.expressions import names, needed, parse
 from epiframe.model import Model
+from epiframe.model.changing import cut_loose
 from epiframe.model.dating import on_ruler
 from epiframe.model.indexing import members
 from epiframe.registry import registry
@@ -38,6 +39,7 @@ def problem_from_data(model: Model, settings: FitSettings, folder: Path) -> tupl
         onset = _onset(model, settings, faults)
         model = _with_own_parameters(model, settings, onset)
         unknowns = _unknowns(model, settings, faults)
+        model = cut_loose(model, [item.name for item in unknowns])
         looks_back = _check_formulas(model, settings, faults)
         _check_losses(settings, faults)
         if settings.data is None or not settings.observe or not (unknowns or settings.evaluate):

@@ -1,6 +1,6 @@
 """How a model's changed copies are made. The methods of `Model` that return one do their work here."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -133,6 +133,13 @@ def with_initial_as_parameters(model: "Model", stocks: Collection[str]) -> tuple
         parameters[stand_ins[stock]] = Parameter(Number(model.initial[name]))
         compartments[name] = replace(part, initial=Name(stand_ins[stock]))
     return changed(model, compartments=compartments, parameters=parameters), stand_ins
+
+
+def cut_loose(model: "Model", varied: Iterable[str]) -> "Model":
+    """A parameter that is to be varied gives up its formula, which it would else follow through events."""
+    forcing = model.forcing
+    followers = [name for name in varied if name in forcing.present and name not in forcing.switched]
+    return model.with_values({name: model.values[name] for name in followers}) if followers else model
 
 
 def made_of(model: "Model", sections: Mapping[str, Any]) -> "Model":

@@ -8,6 +8,7 @@ from epiframe.arrays import Array
 from epiframe.distributions import Distribution
 from epiframe.errors import Faults, InputError, unknown
 from epiframe.model import Model
+from epiframe.model.changing import cut_loose
 from epiframe.sensitivity.settings import SensitivitySettings
 
 
@@ -28,7 +29,7 @@ class Inputs:
                 self.distributions[name] = _distribution(name, model, settings)
         self.names = tuple(self.distributions)
         stocks = [name for name in self.names if name in model.as_written.compartments]
-        self.model, stand_ins = model.with_initial_as_parameters(stocks)
+        self.model, stand_ins = cut_loose(model, self.names).with_initial_as_parameters(stocks)
         self.parameters = tuple(stand_ins.get(name, name) for name in self.names)
         for stock, parameter in stand_ins.items():
             if self.parameters.count(parameter) > 1:

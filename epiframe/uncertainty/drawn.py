@@ -13,6 +13,7 @@ from epiframe.draws import Draws
 from epiframe.expressions import NUMPY, dependents, lower_all, names
 from epiframe.expressions.tokens import family_of, tokenize
 from epiframe.model import Model
+from epiframe.model.changing import cut_loose
 from epiframe.model.forcing import now
 from epiframe.results.blocks import listing
 from epiframe.simulation import System
@@ -169,6 +170,6 @@ def _bounding(model: Model) -> list[str]:
 def _opened(model: Model, columns: dict[str, Array]) -> tuple[Model, dict[str, Array]]:
     """Each initial value becomes a parameter. What the model does not have, such as noise, is left out."""
     stocks: Sequence[str] = [name for name in columns if name in model.compartments or name in model.stages]
-    model, stand_ins = model.with_initial_as_parameters(stocks)
+    model, stand_ins = cut_loose(model, columns).with_initial_as_parameters(stocks)
     renamed = {stand_ins.get(name, name): column for name, column in columns.items()}
     return model, {name: column for name, column in renamed.items() if name in model.adjustable}

@@ -14,6 +14,7 @@ from epiframe.control.caps import Cap, worst_of
 from epiframe.draws import Draws
 from epiframe.errors import InfeasibleError, InputError, NoSolutionError
 from epiframe.expressions import Expr, Operation, call, to_text, total
+from epiframe.model.changing import cut_loose
 from epiframe.results import Captions
 from epiframe.simulation.over_time import MEASURE_FUNCTIONS
 from epiframe.step import Context
@@ -57,7 +58,8 @@ class RobustPlan:
         self._check_scenarios(draws, context)
         onset = onset_of(context)
         chosen = [*self.problem.ranges, *self.problem.controls]
-        drawn, settings = policies.begun(Drawn.of(context.model, draws, chosen, onset), self.plain)
+        model = cut_loose(context.model, chosen)
+        drawn, settings = policies.begun(Drawn.of(model, draws, chosen, onset), self.plain)
         replicas = Replicas(drawn)
         key = "minimize" if self.problem.sign > 0 else "maximize"
         measures = {name: to_text(self._mean(text, replicas)) for name, text in settings.measures.items()}

@@ -292,3 +292,20 @@ def test_a_start_in_the_holidays_is_warned_of():
 def test_a_dated_event_that_becomes_the_origin_is_warned_of():
     with pytest.warns(EpiframeWarning, match="happens at t = 0, since its date, 2020-03-23"):
         epiframe.simulate(decaying({"lockdown": {"at": "2020-03-23", "set": {"k": 0}}}), end=10)
+
+
+def test_a_formula_in_a_changed_parameter_gives_way_wherever_it_is_varied():
+    events = {"faster": {"at": 1, "set": {"k": 3}}}
+    model = Model(compartments={"x": 0}, parameters={"k": 1, "w": "2*k"}, equations={"x": "w"}, events=events)
+    assert simulate_many(model, {"w": [5, 7]}, [2]).ravel() == pytest.approx([10, 14])
+    drawn = epiframe.propagate(model, draws={"w": [5, 7]}, end=2, measures={"last": "final(x + w)"})
+    assert drawn.simulate.measures["last"].mean == pytest.approx(18)
+    data = {"t": [1, 2], "y": [5, 10]}
+    fitted = epiframe.fit(
+        model, data=data, time="t", start=0, observe={"y": "x"}, estimate={"w": [0, 9]}, backend="shooting"
+    )
+    assert fitted.estimates["w"] == pytest.approx(5)
+    chosen = epiframe.optimal_control(
+        model, end=2, optimize={"w": [0, 9]}, minimize="(final(x) - 10)^2", backend="casadi"
+    )
+    assert chosen.parameters["w"] == pytest.approx(5, rel=1e-4)
