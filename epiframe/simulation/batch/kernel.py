@@ -4,8 +4,8 @@
 
 `stops` is [stop, column], with a column for each sample, or with one vector of them that all samples share.
 `rows` says, for each stretch, in which row of `states` its end is stored. Every other array is
-[..., sample]. Each sample has its own step size, so its result does not depend on its
-neighbours. A sample that needs too many steps, or has lost a trough, comes back as NaN.
+[..., sample]. Each sample has its own step size, so but for rounding its result does not depend on
+its neighbours. A sample that needs too many steps, or has lost a trough, comes back as NaN.
 """
 
 import math
@@ -30,7 +30,7 @@ from epiframe.simulation.batch.lanes import (
     most,
 )
 from epiframe.simulation.batch.tableaux import Tableau
-from epiframe.simulation.batch.troughs import STEPS_BETWEEN_LOOKS, TroughCode
+from epiframe.simulation.batch.troughs import TroughCode
 from epiframe.simulation.system import System
 
 # The rows of `settings`. A stretch no longer than `instant` is one moment in time.
@@ -209,18 +209,16 @@ class _Kernel:
             return (time < end) & (steps_left > 0)
 
         self.velocity.set(self.rates(begin, self.state.get()))
-        with self.code.while_any(unfinished):
-            next_look = self.clock.get()[2] - STEPS_BETWEEN_LOOKS
-            with self.code.while_any(lambda: unfinished() & (self.clock.get()[2] > next_look)) as active:
-                self._step(active, end)
-                if self.watch:
-                    self._fire(self.watch)
+        with self.code.while_any(unfinished) as active:
+            self._step(active, end)
+            if self.watch:
+                self._fire(self.watch)
             if self.scheme.tableau.embedded:
                 self._look_at_troughs()
+        self.troughs.follow_arrivals()
 
     def _look_at_troughs(self) -> None:
-        self.troughs.follow_arrivals()
-        with self.code.builder.if_then(self.troughs.needs_care().any(), likely=False):
+        with self.troughs.now_and_then():
             is_lost = self.troughs.hold_up()
             time, planned, steps_left = self.clock.get()
             self.clock.set([is_lost.choose(math.nan, time), planned, steps_left])

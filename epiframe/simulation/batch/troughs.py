@@ -1,8 +1,10 @@
 """Troughs in the machine code of the batch engine: how far down a state is followed, and when it is lost."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 
-from epiframe.simulation.batch.lanes import Lanes, Slots
+from epiframe.simulation.batch.lanes import INDEX, Lanes, Slots
 
 # The sizes below are shares of the usual absolute tolerance.
 # The absolute tolerance of a state that has been there: an epidemic may come back from far down.
@@ -13,7 +15,7 @@ SUNK = 1e4 * DEEP
 HELD = 1e-3 * DEEP
 # What grows back takes hundreds of steps through this range. An importation leaps over it.
 GROWING_BACK = (1e-130, 1e-60)
-# Too few steps for a state to underflow, or to appear and fade again, unseen.
+# Too few steps for a state to underflow unseen.
 STEPS_BETWEEN_LOOKS = 16
 
 
@@ -27,12 +29,14 @@ class TroughCode:
         # 1 for a state that has sunk and has not been imported since.
         self._marks = self.code.slots(size)
         self._any_mark = self.code.slots(1)
+        self._steps = self.code.builder.alloca(INDEX)
 
     def begin(self, atol: Lanes) -> None:
         self.atol = atol
         self.atols.set([(size > 0).choose(atol * DEEP, atol) for size in self._sizes()])
         self._marks.set([0.0] * self._marks.count)
         self._any_mark.set([0.0])
+        self.code.builder.store(INDEX(0), self._steps)
 
     def _sizes(self) -> list[Lanes]:
         return [abs(value) for value in self.state.get()[: self.atols.count]]
@@ -46,8 +50,15 @@ class TroughCode:
         """Whether some state has been marked."""
         return self._any_mark.get()[0] > 0
 
-    def needs_care(self) -> Lanes:
-        return reduce(Lanes.__or__, map(self._is_sunk, self._sizes()), self.has_sunk())
+    @contextmanager
+    def now_and_then(self) -> Iterator[None]:
+        """A part of each step that runs only every `STEPS_BETWEEN_LOOKS` times."""
+        builder = self.code.builder
+        steps = builder.add(builder.load(self._steps), INDEX(1))
+        builder.store(steps, self._steps)
+        is_due = builder.icmp_unsigned("==", builder.urem(steps, INDEX(STEPS_BETWEEN_LOOKS)), INDEX(0))
+        with builder.if_then(is_due, likely=False):
+            yield
 
     def without_noise(self) -> list[Lanes]:
         """The state as it is reported: zero for what has sunk."""
@@ -56,9 +67,6 @@ class TroughCode:
         for k, mark in enumerate(self._marks.get()):
             state[k] = ((mark > 0) & (abs(state[k]) < highest_noise)).choose(0, state[k])
         return state
-
-    def _is_sunk(self, size: Lanes) -> Lanes:
-        return (size > 0) & (size < self.atol * SUNK)
 
     def hold_up(self) -> Lanes:
         """Keeps sunken states from underflow. Gives the lanes in which one is growing back from noise."""
@@ -69,7 +77,8 @@ class TroughCode:
         lost = []
         for k, size in enumerate(self._sizes()):
             lost.append((marks[k] > 0) & (size > least) & (size < most))
-            marks[k] = self._is_sunk(size).choose(1, (size > most).choose(0, marks[k]))
+            is_sunk = (size > 0) & (size < self.atol * SUNK)
+            marks[k] = is_sunk.choose(1, (size > most).choose(0, marks[k]))
             state[k] = ((size > 0) & (size < held)).choose(held, state[k])
         self.state.set(state)
         self._marks.set(marks)
