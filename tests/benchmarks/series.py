@@ -18,6 +18,14 @@ EVENTS = {
 }
 
 
+LATENT_PERIODS = {
+    "3.3 days in four stages": (3.3, 4),
+    "3.3 days in twelve stages": (3.3, 12),
+    "an hour": (1 / 24, 1),
+    "90 seconds": (1 / 960, 1),
+}
+
+
 def sirs(points=0, between="steps", events=None):
     times = np.linspace(0, DAYS, points + 1)
     values = 1 + 0.2 * np.sin(times / 58) + np.random.default_rng(0).normal(0, 0.05, len(times))
@@ -29,6 +37,21 @@ def sirs(points=0, between="steps", events=None):
         definitions={"new": "beta*contacts*S*I"},
         equations={"S": "R/200 - new", "I": "new - I/4", "R": "I/4 - R/200"},
         events=events or {},
+    )
+
+
+def seir(latent_period, stages, is_daily):
+    daily = sirs(DAYS).to_dict()["series"]
+    return epiframe.Model(
+        compartments={"S": 0.99, "E": 0, "I": 0.01, "R": 0},
+        parameters={"beta": 0.5} | ({} if is_daily else {"contacts": 1}),
+        series=daily if is_daily else {},
+        flows={
+            "infection": epiframe.flow("S", "E", "beta*contacts*S*I"),
+            "onset": epiframe.flow("E", "I", f"E/{latent_period}", stages=stages),
+            "recovery": epiframe.flow("I", "R", "I/4"),
+            "waning": epiframe.flow("R", "S", "R/200"),
+        },
     )
 
 
@@ -61,3 +84,6 @@ def daily_series(arguments):
         for between in ("steps", "lines", "spline"):
             own = seconds(RUNS["`simulate`"], sirs(DAYS, between, events))
             yield beside_constant(f"`simulate` with {name}, {between}", own, constant)
+    for name, waiting in LATENT_PERIODS.items():
+        constant, own = (seconds(RUNS["`simulate`"], seir(*waiting, is_daily)) for is_daily in (False, True))
+        yield beside_constant(f"`simulate`, latent for {name}", own, constant)
