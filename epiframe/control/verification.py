@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiframe.arrays import Array
+from epiframe.arrays import Array, subdivided
 from epiframe.collocation import Piecewise
 from epiframe.collocation.checked import CHECK_SAMPLES, NEGLIGIBLE, VIOLATION_ALLOWED, check_tolerance
 from epiframe.collocation.problem import SAME_TIME
@@ -62,7 +62,7 @@ def measured_run(
     edges = policy.edges
     horizon = edges[-1] - edges[0]
     parts = np.ceil(PEAK_INTERVALS * np.diff(edges) / horizon).astype(int)
-    edges = np.unique(np.concatenate(list(map(np.linspace, edges[:-1], edges[1:], parts + 1))))
+    edges = subdivided(edges, parts)
     run = rerun(problem, policy.on(edges), constants)
 
     # A short outbreak in a long horizon has few samples. So each around its top becomes an edge.

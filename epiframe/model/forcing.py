@@ -60,6 +60,10 @@ class Forcing:
         """`expr` with each such parameter at its present value."""
         return substitute(expr, self.present) if self.present else expr
 
+    def as_written(self, expr: Expr) -> Expr:
+        """Undoes `live`: each such parameter has its own name again."""
+        return substitute(expr, {now(name): Name(name) for name in self.present})
+
     @cached_property
     def definitions(self) -> dict[str, Expr]:
         """The series, and each present value as it is until an event happens."""

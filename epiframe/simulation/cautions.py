@@ -89,7 +89,11 @@ def _already_true(model: Model, start: float, end: float) -> Iterator[str]:
     for jump in jumps:
         would_change = any(evaluate(expr, scope) != scope[name] for name, expr in jump.changes.items())
         if evaluate(jump.trigger, scope) and would_change:
-            yield (
-                f"the condition of the event {family_of(jump.name)} holds from the start, so it does not "
-                "turn true there. If the event should happen at once, set at_start = true"
-            )
+            yield holds_from_the_start(jump.name)
+
+
+def holds_from_the_start(event: str) -> str:
+    return (
+        f"the condition of the event {family_of(event)} holds from the start, so it does not turn true "
+        "there. If the event should happen at once, set at_start = true"
+    )

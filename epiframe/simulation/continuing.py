@@ -12,7 +12,7 @@ from epiframe.model import Model
 from epiframe.model.forcing import now
 from epiframe.model.reduction import with_events
 from epiframe.results import number
-from epiframe.simulation.cautions import ROUNDING
+from epiframe.simulation.cautions import ROUNDING, holds_from_the_start
 
 # The times of an event in a scenario are compared with the fitted ones at this many points of the past.
 PAST_POINTS = 1000
@@ -43,10 +43,7 @@ def taken_over(
                 "times count only from then on, so it may happen twice or not at all"
             )
         elif event.when is not None and is_new and not event.at_start:
-            warnings.append(
-                f"the condition of the event {family_of(name)} holds from the start, so it does not turn "
-                "true there. If the event should happen at once, set at_start = true"
-            )
+            warnings.append(holds_from_the_start(name))
     return with_events(model, events), tuple(dict.fromkeys(warnings))
 
 

@@ -20,7 +20,7 @@ from epiframe.simulation.passage import Passage
 from epiframe.simulation.switches import Switches, instant
 from epiframe.simulation.symbolic import Symbolic
 from epiframe.simulation.system import System
-from epiframe.simulation.troughs import Run, Troughs, sunk_states, watch_times
+from epiframe.simulation.troughs import Run, Troughs, faded_states, watch_times
 
 
 @dataclass(frozen=True)
@@ -167,8 +167,7 @@ class Integrator:
             # What is left of a lost trough may be negative, and then grows without bound.
             return None
         floor = methods[0].floor
-        sunk = sunk_states(done.path[: len(self.system.rates)], floor)
-        if not np.delete(sunk, self.system.resting, axis=0).any():
+        if not faded_states(self.system, done.path[: flow.size], floor).any():
             return done
         # A result shows its fading tails, perhaps on a log axis; a search needs only those that come back.
         if self.searching and not self._troughs.lost(self._judged(done.times, done.path, inputs), floor):

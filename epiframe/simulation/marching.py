@@ -11,7 +11,7 @@ from functools import lru_cache
 import casadi
 import numpy as np
 
-from epiframe.arrays import Array
+from epiframe.arrays import Array, subdivided
 
 SUBSTEPS = (2, 4, 6, 8, 10)
 # The estimate of the error belongs to the last column but one, and goes as this power of the step.
@@ -98,5 +98,4 @@ def _extrapolated(
 def _refined(times: Array, excess: Array) -> Array:
     """Steps that pass narrowly are cut too, since they may fail once the states before them are better."""
     parts = np.clip(np.ceil(SAFETY * excess ** (1 / ERROR_ORDER)), 1, MOST_PARTS).astype(int)
-    places = np.concatenate([[0], np.cumsum(parts)])
-    return np.interp(np.arange(places[-1] + 1), places, times)
+    return subdivided(times, parts)

@@ -17,13 +17,11 @@ from epiframe.expressions import (
     Operation,
     names,
     rewrite,
-    substitute,
     to_text,
     walk,
 )
 from epiframe.expressions.tokens import without_label
 from epiframe.model import Model
-from epiframe.model.forcing import now
 from epiframe.model.restated import refuse_restated
 
 # What an optimiser can work with. The time of a peak may jump between summits, so it is only reported.
@@ -70,7 +68,7 @@ class OverTime:
         """As `measure`; but in a formula of parameters alone, each has its value before any event."""
         expr = self.model.parse(text, REPORTED_FUNCTIONS)
         if not _looks_over_time(expr):
-            expr = substitute(expr, {now(name): Name(name) for name in self.model.forcing.present})
+            expr = self.model.forcing.as_written(expr)
         return self.as_measure(expr)
 
     def as_measure(self, expr: Expr, varying: Collection[str] = ()) -> Expr:

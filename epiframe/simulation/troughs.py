@@ -63,6 +63,13 @@ def sunk_states(states: Array, floor: float) -> Mask:
     return (sizes < level) & (np.maximum.accumulate(sizes, axis=1) > level)
 
 
+def faded_states(system: System, states: Array, floor: float) -> Mask:
+    """As `sunk_states`, but without those that rest between events, whose values are exact."""
+    sunk = sunk_states(states, floor)
+    sunk[system.resting] = False
+    return sunk
+
+
 class Troughs:
     def __init__(self, symbolic: Symbolic) -> None:
         self.symbolic = symbolic
@@ -80,8 +87,7 @@ class Troughs:
 
         Its absolute tolerance `floor` is `DEEP`, or else the nearest to that which could be reached.
         """
-        sunk = sunk_states(run.states, floor)
-        sunk[self.system.resting] = False
+        sunk = faded_states(self.system, run.states, floor)
         # An event may multiply a state whose rate never does.
         if not (sunk.any() and (self.system.jumps or self.lost(run, floor))):
             return np.zeros_like(sunk)
@@ -110,8 +116,7 @@ class Troughs:
             highest = run_again(_held_up(self.system, self.system.unsigned, initial))
         except NoSolutionError:
             return
-        sunk = sunk_states(highest, DEEP)
-        sunk[self.system.resting] = False
+        sunk = faded_states(self.system, highest, DEEP)
         # Of several that have sunk, the culprit is one that does not stay there.
         returning = sunk & (np.maximum.accumulate(sunk, axis=1) & ~sunk).any(axis=1, keepdims=True)
         if returning.any():

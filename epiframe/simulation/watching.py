@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiframe.arrays import Array, Mask
+from epiframe.arrays import Array, Mask, subdivided
 from epiframe.simulation.events import Events, History, Readings
 from epiframe.simulation.marching import Steps
 
@@ -84,8 +84,7 @@ class Watch:
 def scouting_times(edges: Array, horizon: float) -> Array:
     """The `edges` of some stretches, and times between them that are as close as a watch's first look."""
     counts = np.ceil(np.diff(edges) * CELLS / (WINDOW * horizon)).astype(int)
-    places = np.concatenate([[0], np.cumsum(counts)])
-    return np.interp(np.arange(places[-1] + 1), places, edges)
+    return subdivided(edges, counts)
 
 
 def suspect_steps(history: History, steps: Steps, constants: Array) -> Mask:

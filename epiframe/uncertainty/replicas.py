@@ -21,11 +21,11 @@ class Replicas:
         self.drawn = drawn
         self.original = original = drawn.model
         # The copies are written as an author would write them, and their model finds the present values anew.
-        self._as_written = {now(name): Name(name) for name in original.forcing.present}
+        present = set(map(now, original.forcing.present))
         self._formulas = {
-            name: substitute(expr, self._as_written)
+            name: original.forcing.as_written(expr)
             for name, expr in original.formulas.items()
-            if name not in self._as_written
+            if name not in present
         }
         sources = [*original.compartments, *drawn.names, *original.forcing.switched]
         differing = dependents(sources, self._formulas) - original.controls.keys()
@@ -44,7 +44,7 @@ class Replicas:
         self.model = self._model()
 
     def renamed(self, expr: Expr, draw: int) -> Expr:
-        written = substitute(expr, self._as_written)
+        written = self.original.forcing.as_written(expr)
         return substitute(written, {name: Name(copy) for name, copy in self.names[draw].items()})
 
     def spoken(self, text: str) -> str:
@@ -89,12 +89,10 @@ class Replicas:
         if parameter in self.drawn.inputs:
             return Number(float(self.drawn.inputs[parameter][draw]))
         formula = self._formulas[parameter]
+        if not self.names[draw].keys().isdisjoint(names(formula)):
+            return self.renamed(formula, draw)
         # One that differs only through its events begins at the shared value, which `optimize` may choose.
-        return (
-            Name(parameter)
-            if self.names[draw].keys().isdisjoint(names(formula))
-            else self.renamed(formula, draw)
-        )
+        return Name(parameter)
 
     def _event(self, name: str, draw: int) -> Event:
         event = self.original.events[name]

@@ -13,7 +13,7 @@ from epiframe.expressions import TIME, Expr, Name, Staircase, call, total
 from epiframe.simulation import System
 from epiframe.simulation.accuracy import USUAL
 from epiframe.simulation.integrator import Integrator
-from epiframe.simulation.troughs import sunk_states
+from epiframe.simulation.troughs import faded_states
 
 DECISION = "@decision"
 BEGUN = "@interval begun"
@@ -40,7 +40,7 @@ class WatchedResimulation(Resimulation):
 
         policy = policy.on(np.array([*times, end]))
         first = np.column_stack([starts[time] for time in times])
-        deep = bool(np.delete(sunk_states(at_edges, USUAL), system.resting, axis=0).any())
+        deep = bool(faded_states(system, at_edges, USUAL).any())
         states = self.from_starts(policy, inputs, first, samples, rtol, deep)
         # Rounding errors of the integration must not turn a condition such as closed >= 1.
         states[system.resting] = first[system.resting, :, None]
